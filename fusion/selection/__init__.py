@@ -1,0 +1,172 @@
+"""Matrices in, sensors out. A method is one function and one row of `METHODS`."""
+
+import importlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusion.arrays import Array, Indices
+from fusion.errors import InputError, suggest
+from fusion.gevd import decibels, leading, normalise
+from fusion.selection import arguments
+from fusion.selection.problem import COST_SLACK, Found, Options, Problem
+from fusion.threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class Method:
+    module: str  # imported on first use: numba and cvxpy are slow to load
+    function: str
+    takes_costs: bool = True
+
+
+METHODS = {
+    "gs-l1inf": Method("group_sparse", "gs_l1inf", takes_costs=False),
+    "backward": Method("greedy", "backward"),
+}
+SOLVERS = ("admm", "cvxpy")
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The chosen sensors and their filterbank."""
+
+    sensors: list[int]  # sorted
+    grq_db: float  # mean of the K largest generalized eigenvalues
+    weights: Array  # (len(rows), K), with WᴴR2W = I
+    rows: Indices  # the rows of r1 and r2 that `weights` applies to
+    optimal: bool  # True only when proved
+    bound_db: float  # no set can do better
+
+
+def select(
+    r1: ArrayLike,
+    r2: ArrayLike,
+    budget: float,
+    *,
+    lags: int = 1,
+    filters: int = 1,
+    method: str = "backward",
+    solver: str = "admm",
+    groups: Iterable[int] | Iterable[Iterable[int]] | None = None,
+    costs: Iterable[float] | None = None,
+    require: Iterable[int] = (),
+    forbid: Iterable[int] = (),
+    time_limit: float | None = None,
+    effort: float = 1.0,
+    start: Iterable[int] = (),
+    seed: int | None = 0,
+) -> Choice:
+    """Choose the sensors whose max-SNR filterbank best tells R1 from R2.
+
+    r1, r2: covariances `(channels·lags, channels·lags)`, rows channel by channel, lags within.
+    budget: how many sensors to choose (M) or, with `costs`, the most that they may cost.
+    filters: outputs of the filterbank (K).
+    method, solver: see docs/selection.md.
+    groups: for sensors of several channels, each one's channel count or list of channels.
+    require, forbid: sensors that must be, or may not be, chosen.
+    time_limit, effort: end the search of `auto` after so many seconds, or else after this
+        multiple of its default amount of counted work.
+    start: a set for `auto` to improve on.
+    seed: for `random` and the restarts of `auto`; None draws afresh.
+
+    Raises ValueError, naming the cause, for input that has no answer.
+    """
+    lags, filters = arguments.whole("lags", lags), arguments.whole("filters", filters)
+    for name, value, known in (("method", method, METHODS), ("solver", solver, SOLVERS)):
+        if value not in tuple(known):
+            raise InputError(f"unknown {name} {value!r}: {suggest(str(value), known)}")
+    if costs is not None and not METHODS[method].takes_costs:
+        raise InputError(f"method {method!r} counts sensors and cannot honour costs: use 'auto'")
+    if time_limit is not None:
+        time_limit = arguments.positive("time_limit", time_limit)
+
+    with one_blas_thread():
+        r1, r2 = arguments.covariance("r1", r1), arguments.covariance("r2", r2)
+        if r1.shape != r2.shape:
+            raise InputError(f"r1 has shape {r1.shape} but r2 has shape {r2.shape}")
+        rows = arguments.sensor_rows(len(r1), lags, groups)
+        prices = arguments.sensor_costs(costs, len(rows))
+        required = arguments.indices("require", require, len(rows))
+        forbidden = arguments.indices("forbid", forbid, len(rows))
+        budget = (arguments.whole if costs is None else arguments.positive)("budget", budget)
+        allowed = _allowed(prices, budget, required, forbidden, counted=costs is None)
+        _check_filters(filters, [len(rows[c]) for c in allowed], prices[allowed], budget)
+
+        # Flat sensors are kept from the methods, and only fill what the live ones leave over.
+        is_live = r2.diagonal().real > np.finfo(float).tiny
+        kept = [c for c in allowed if is_live[rows[c]].any() or c in required]
+        if not any(is_live[rows[c]].any() for c in kept):
+            raise InputError("r2 is zero for every sensor that may be chosen: all are flat")
+        index = np.ix_(*[np.concatenate([rows[c] for c in kept])] * 2)
+        problem = Problem(
+            *normalise(*(r[index].astype(np.result_type(r1, r2)) for r in (r1, r2))),
+            starts=np.cumsum([0, *(len(rows[c]) for c in kept)]),
+            costs=prices[kept],
+            budget=budget,
+            required=tuple(kept.index(c) for c in required),
+            filters=filters,
+            lags=lags,
+        )
+        warm = [kept.index(c) for c in arguments.indices("start", start, len(rows)) if c in kept]
+        effort = arguments.positive("effort", effort)
+        found = _run(METHODS[method], problem, Options(solver, time_limit, effort, (*warm,), seed))
+
+        chosen = [kept[c] for c in found.sensors]
+        if costs is None:
+            chosen += [c for c in allowed if c not in kept][: int(budget) - len(chosen)]
+        return _choice(problem, found, sorted(chosen), kept, rows)
+
+
+def _allowed(
+    costs: Array, budget: float, required: list[int], forbidden: list[int], counted: bool
+) -> list[int]:
+    """The sensors that some permitted set holds."""
+    if both := set(required) & set(forbidden):
+        raise InputError(f"sensor {min(both)} is in both require and forbid")
+    allowed = [c for c in range(len(costs)) if c not in forbidden]
+    if counted and budget > len(allowed):
+        which = "sensors that are not in forbid" if forbidden else "sensors"
+        raise InputError(f"budget is {budget}, but there are only {len(allowed)} {which}")
+    room = budget * COST_SLACK - costs[required].sum()
+    if room < 0:
+        raise InputError(f"require takes {costs[required].sum():g}, over the budget of {budget:g}")
+    allowed = [c for c in allowed if c in required or costs[c] <= room]
+    if not allowed:
+        raise InputError(f"a budget of {budget:g} pays for no sensor: raise it or lower the costs")
+    return allowed
+
+
+def _check_filters(filters: int, sizes: list[int], costs: Array, budget: float) -> None:
+    most_sensors = int((np.sort(costs).cumsum() <= budget * COST_SLACK).sum())
+    most = sum(sorted(sizes)[-most_sensors:])
+    if filters > most:
+        raise InputError(
+            f"filters is {filters}, but the budget gives at most {most} (channels times lags)"
+        )
+
+
+def _run(method: Method, problem: Problem, options: Options) -> Found:
+    everything = range(problem.sensors)
+    if problem.room(everything) >= 0:
+        return Found(everything, optimal=True)
+    module = importlib.import_module(f"fusion.selection.{method.module}")
+    return getattr(module, method.function)(problem, options)
+
+
+def _choice(
+    problem: Problem, found: Found, chosen: list[int], kept: Sequence[int], rows: list[Indices]
+) -> Choice:
+    """Solve the reduced problem, and put it in the user's numbering and units."""
+    inner = sorted(found.sensors)
+    values, vectors = leading(*problem.pair(inner), problem.filters)
+    chosen_rows = np.sort(np.concatenate([rows[c] for c in chosen]))
+    places = np.searchsorted(chosen_rows, np.concatenate([rows[kept[c]] for c in inner]))
+    weights = np.zeros((len(chosen_rows), problem.filters), vectors.dtype)
+    weights[places, : len(values)] = vectors * problem.scale[problem.rows(inner), None]
+    grq_db = decibels(values.sum() / problem.filters)
+    # Adding a sensor never lowers the GRQ, so no set beats all of them.
+    bound_db = grq_db if found.optimal else decibels(problem.grq(range(problem.sensors)))
+    return Choice(chosen, grq_db, weights, chosen_rows, found.optimal, max(bound_db, grq_db))

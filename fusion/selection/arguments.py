@@ -1,0 +1,119 @@
+"""Checks of what a user passes to `select`. Each error names its cause."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fusion.arrays import Array, Indices
+from fusion.errors import InputError
+from fusion.limits import MAX_ROWS
+
+# Departures from symmetry and definiteness, relative to the diagonal, that single-precision
+# arithmetic or a few printed digits can explain.
+ASYMMETRY = 1e-4
+INDEFINITENESS = 1e-4
+
+
+def whole(name: str, value: Any) -> int:
+    """A count of at least 1."""
+    if positive(name, value) != int(value):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number above 0, not {value!r}")
+    return float(value)
+
+
+def covariance(name: str, value: Any) -> Array:
+    """A Hermitian, positive semidefinite matrix in double precision."""
+    try:
+        matrix = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of unequal length; it must be a square matrix") from None
+    if matrix.dtype.kind not in "iufc":
+        raise InputError(f"{name} must be a matrix of numbers, not of {matrix.dtype}")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"{name} must be a square covariance matrix, but has shape {matrix.shape}")
+    if len(matrix) > MAX_ROWS:
+        raise InputError(f"{name} has {len(matrix)} rows; the limit is {MAX_ROWS}: use fewer lags")
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0]
+        raise InputError(
+            f"{name} holds NaN or infinity, first at [{row}, {column}]: "
+            "leave non-finite samples out of the covariance"
+        )
+    is_complex = matrix.dtype.kind == "c" and matrix.imag.any()
+    matrix = matrix.astype(complex) if is_complex else matrix.real.astype(float)
+
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    size[size == 0] = size.max() or 1
+    unit = matrix / size[:, None] / size
+    skew = np.abs(unit - unit.conj().T)
+    if skew.max() > ASYMMETRY:
+        row, column = np.unravel_index(skew.argmax(), skew.shape)
+        raise InputError(
+            f"{name} is not symmetric (Hermitian): [{row}, {column}] is {matrix[row, column]:.6g} "
+            f"but [{column}, {row}] is {matrix[column, row]:.6g}"
+        )
+    unit[np.diag_indices(len(unit))] += INDEFINITENESS * math.sqrt(len(unit))
+    if scipy.linalg.get_lapack_funcs("potrf", (unit,))(unit)[1] != 0:
+        raise InputError(
+            f"{name} is indefinite, so it is not a positive semidefinite covariance: "
+            "estimate all of its entries from the same samples"
+        )
+    return (matrix + matrix.conj().T) / 2
+
+
+def sensor_rows(rows: int, lags: int, groups: Any) -> list[Indices]:
+    """The rows of each sensor. `groups` holds each one's channel count, or its channels."""
+    if rows % lags:
+        raise InputError(f"the matrices have {rows} rows, which is not a multiple of lags={lags}")
+    by_channel = np.arange(rows).reshape(-1, lags)
+    channels = len(by_channel)
+    if groups is None:
+        return list(by_channel)
+    groups = _items("groups", groups)
+    if all(isinstance(group, Integral) for group in groups):
+        if min(groups, default=0) < 1 or sum(groups) != channels:
+            raise InputError(
+                f"groups must be channel counts that add up to {channels}, such as [3, 3, 1], "
+                "or lists of channel indices, such as [[0, 1, 2], [3, 4, 5], [6]]"
+            )
+        return [part.ravel() for part in np.split(by_channel, np.cumsum(groups)[:-1])]
+    members = [indices("groups", group, channels) for group in groups]
+    if not all(members) or sorted(c for group in members for c in group) != list(range(channels)):
+        raise InputError(
+            f"groups must hold each of the {channels} channels once, and none be empty"
+        )
+    return [by_channel[group].ravel() for group in members]
+
+
+def indices(name: str, values: Any, count: int) -> list[int]:
+    """Sorted, distinct indices under `count`."""
+    items = _items(name, values)
+    for item in items:
+        if isinstance(item, bool) or not isinstance(item, Integral) or not 0 <= int(item) < count:
+            raise InputError(f"{name} holds {item!r}, but indices run from 0 to {count - 1}")
+    return sorted({int(item) for item in items})
+
+
+def sensor_costs(costs: Any, count: int) -> Array:
+    if costs is None:
+        return np.ones(count)
+    items = _items("costs", costs)
+    if len(items) != count:
+        raise InputError(f"costs has {len(items)} entries, but there are {count} sensors")
+    return np.array([positive("each of costs", cost) for cost in items])
+
+
+def _items(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str | dict) or not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list, not {values!r}")
+    return list(values)

@@ -1,0 +1,83 @@
+"""A selection problem in the form that every method works on."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fusion.arrays import Array, Indices
+from fusion.gevd import leading
+
+# Sums of costs such as 0.1 + 0.2 must fit a budget of 0.3.
+COST_SLACK = 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Live, allowed sensors only; rows sensor by sensor; R2 definite with a unit diagonal.
+
+    Not all of the sensors fit in the budget, and the required ones leave room for another.
+    """
+
+    r1: Array
+    r2: Array
+    scale: Array  # (rows,) the user's R is R / outer(scale, scale); 0 for a flat row
+    starts: Indices  # (sensors + 1,) sensor c has rows starts[c]:starts[c + 1]
+    costs: Array  # (sensors,) all 1 unless the user gave costs
+    budget: float
+    required: tuple[int, ...]
+    filters: int
+    lags: int
+
+    @property
+    def sensors(self) -> int:
+        return len(self.costs)
+
+    @cached_property
+    def _rows(self) -> list[Indices]:
+        return np.split(np.arange(len(self.r1)), self.starts[1:-1])
+
+    def rows(self, sensors: Iterable[int]) -> Indices:
+        """The rows of these sensors, in the order given."""
+        return np.concatenate([self._rows[c] for c in sensors] or [np.empty(0, np.int64)])
+
+    def pair(self, sensors: Iterable[int]) -> tuple[Array, Array]:
+        """R1 and R2 reduced to these sensors."""
+        rows = self.rows(sensors)
+        return self.r1[rows][:, rows], self.r2[rows][:, rows]
+
+    def grq(self, sensors: Sequence[int]) -> float:
+        """The mean of the K largest generalized eigenvalues; missing ones count as zero."""
+        if not len(sensors):
+            return 0.0
+        return float(leading(*self.pair(sensors), self.filters)[0].sum()) / self.filters
+
+    def room(self, sensors: Iterable[int]) -> float:
+        """What is left of the budget; negative if the sensors do not fit."""
+        return self.budget * COST_SLACK - float(self.costs[list(sensors)].sum())
+
+    def affordable(self, sensors: Sequence[int]) -> Indices:
+        """The other sensors that could each be added within the budget."""
+        fits = self.costs <= self.room(sensors)
+        fits[list(sensors)] = False
+        return np.flatnonzero(fits)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a method may be told besides the problem."""
+
+    solver: str = "admm"
+    time_limit: float | None = None
+    effort: float = 1.0
+    start: tuple[int, ...] = ()
+    seed: int | None = 0
+
+
+@dataclass(frozen=True)
+class Found:
+    """A method's answer."""
+
+    sensors: Sequence[int]
+    optimal: bool = False

@@ -1,0 +1,1 @@
+"""The simulated world of wakeset. The submodules are not public."""
