@@ -1,12 +1,12 @@
-"""The SDP of `sdp.py` by two-block ADMM, in its Douglas-Rachford form.
+"""The SDP of `sdp.py` by over-relaxed ADMM, in its Douglas-Rachford form.
 
-One matrix X = V − S/ρ holds the state: V is its positive part and S the dual slack. A step is
+V has two copies. One must be semidefinite (an eigendecomposition) and the other bears the
+penalty (a clip of each block). The second half of a step makes them agree, and takes care of
+tr(R2·V) and tr(R1·V) = 1.
 
-    V = the projection of X on the semidefinite cone
-    Z = the prox of the objective at 2V − X, subject to tr(R1·Z) = 1
-    X = X + Z − V
-
-and Anderson acceleration extrapolates from the last few steps.
+Strong interferers give R2 a condition number of 10⁴ and more, on which plain ADMM crawls. So the
+semidefinite copy is T·V·T, where T whitens the large eigenvalues of R2. That leaves the cone as
+it is, and in the eigenbasis of R2 the second half of the step is still entry by entry.
 """
 
 from dataclasses import dataclass
@@ -15,88 +15,148 @@ import numpy as np
 import scipy.linalg
 
 from fusion.arrays import Array, Indices
-from fusion.selection.admm_kernels import prox
+from fusion.selection.admm_kernels import clip_blocks
 from fusion.selection.sdp import Mask, Sdp
 
-TOLERANCE = 1e-3  # on ‖Z − V‖/‖V‖
-STEPS = 500
-STIFFNESS = 3.0  # ρ in units of objective/‖V‖²
-ROUND = 50  # steps between looks at ρ
-MEMORY = 10
-POWER = 0.0
-COUNT = [0, 0, 0]
+# Enough to show the support. Each reweighting goes on from where the last one stopped.
+TOLERANCE = 3e-3  # on the disagreement of the copies, relative to V
+STEPS = 100
+
+ROUND = 25  # steps between fresh choices of ρ and T
+RELAXATION = 1.7
+STIFFNESS = 1.5  # ρ in units of objective/‖V‖²
+KNEE = 1.5  # T whitens the eigenvalues above this many times objective/‖V‖
 
 
 @dataclass(frozen=True)
 class Solution:
     """An answer, and a warm start for a problem near it. Matrices are `(rows, rows)`."""
 
-    v: Array  # semidefinite
-    z: Array  # V to within the tolerance, with exact zeros and tr(R1·Z) = 1
-    slack: Array  # of the dual problem
-    value: float  # the multiplier of the trace constraint, which at the optimum is the objective
+    v: Array  # the semidefinite copy
+    z: Array  # the penalised copy, which has exact zeros
+    slack: Array  # the multiplier of V ⪰ 0
+    pull: Array  # the subgradient of the penalty
 
     def restrict(self, rows: Mask) -> "Solution":
         index = np.ix_(rows, rows)
-        return Solution(self.v[index], self.z[index], self.slack[index], self.value)
+        return Solution(self.v[index], self.z[index], self.slack[index], self.pull[index])
 
-
-def unpenalised(sdp: Sdp) -> Solution:
-    """The exact solution for a zero penalty, from the GEVD."""
-    values, vectors = scipy.linalg.eigh(sdp.r1, sdp.r2, check_finite=False)
-    v = np.outer(vectors[:, -1], vectors[:, -1].conj()) / values[-1]
-    return Solution(v, v, sdp.r2 - sdp.r1 / values[-1], 1 / values[-1])
+    def rescale(self, gains: Array) -> "Solution":
+        """The solution in units that multiply V by `gains`, entry by entry."""
+        return Solution(self.v * gains, self.z * gains, self.slack / gains, self.pull / gains)
 
 
 def solve(
     sdp: Sdp,
     penalty: Array,
     start: Solution | None = None,
-    tolerance: float | None = None,
-    steps: int | None = None,
+    tolerance: float = TOLERANCE,
+    steps: int = STEPS,
 ) -> Solution:
     """Solve for `penalty` `(sensors, sensors)`, or come as near as `steps` allow."""
-    tolerance = tolerance or TOLERANCE
-    steps = steps or STEPS
-    start = start or unpenalised(sdp)
-    size = sdp.block_norms(start.v).diagonal()
-    power = np.add.reduceat(sdp.r2.diagonal().real, sdp.starts[:-1]) / np.diff(sdp.starts)
-    size = size * power
-    gain = power**-0.5 * (size / size.max() + 0.01) ** POWER
+    if start is None or np.vdot(sdp.r1, start.v).real <= 0:
+        start = _unpenalised(sdp)
+    gain = _gains(sdp, start.v)
     gains = np.outer(gain[sdp.owner], gain[sdp.owner])
-    packing = _Packing(sdp)
-    r1, r2 = packing.pack(sdp.r1 * gains), packing.pack(sdp.r2 * gains)
-    radii = packing.radii(penalty * np.outer(gain, gain))
-    v, slack = packing.pack(start.v / gains), packing.pack(start.slack * gains)
-    value = start.value
-    z = np.empty_like(v)
-    rho = 0.0
-    COUNT[2] += 1
-    for step in range(steps):
-        if step % ROUND == 0 or step == 10:
-            if step:
-                slack = rho * (v - x)
-            wanted = (
-                STIFFNESS
-                * max(value, start.value / 100)
-                / max(np.vdot(v, v).real, np.vdot(z, z).real if step else 0)
-            )
-            if not 0.5 < rho / wanted < 2:
-                rho = wanted
-                following = v - slack / rho
-                cost, reach = r2 / rho, radii / rho
-                anderson = _Anderson(following)
-        x = following
-        v = packing.positive_part(x)
-        value = rho * prox(2 * v - x - cost, r1, value / rho, packing.ends, reach, z)
-        move = z - v
-        COUNT[0] += 1
-        COUNT[1] += (len(gains) / 75) ** 2
-        if np.vdot(move, move).real < tolerance**2 * np.vdot(z, z).real:
+    scaled = Sdp(sdp.r1 * gains, sdp.r2 * gains, sdp.starts, sdp.mask)
+    splitting = _Splitting(scaled, penalty * np.outer(gain, gain))
+    solution = start.rescale(1 / gains)
+    for done in range(0, steps, ROUND):
+        solution, converged = splitting.run(solution, tolerance, min(ROUND, steps - done))
+        if converged:
             break
-        following = anderson.next(x, move)
-    unpack = packing.unpack
-    return Solution(unpack(v) * gains, unpack(z) * gains, unpack(rho * (v - x)) / gains, value)
+    return solution.rescale(gains)
+
+
+def _unpenalised(sdp: Sdp) -> Solution:
+    """The exact solution for a zero penalty, from the GEVD."""
+    values, vectors = scipy.linalg.eigh(sdp.r1, sdp.r2, check_finite=False)
+    v = np.outer(vectors[:, -1], vectors[:, -1].conj()) / values[-1]
+    return Solution(v, v, sdp.r2 - sdp.r1 / values[-1], np.zeros_like(v))
+
+
+def _gains(sdp: Sdp, v: Array) -> Array:
+    """A unit for each sensor's weights `(sensors,)`, which the block max norms let through.
+
+    It takes out the sensor's power, and half (in dB) of the differences in size between the
+    blocks of V: reweighting gives the small blocks the large penalties.
+    """
+    power = np.maximum.reduceat(sdp.r2.diagonal().real, sdp.starts[:-1])
+    size = sdp.block_norms(v).diagonal() * power
+    return (size / size.max() + 0.01) ** 0.25 / np.sqrt(power)
+
+
+class _Splitting:
+    """The iteration for one problem. x and y are each copy plus its multiplier over ρ."""
+
+    def __init__(self, sdp: Sdp, penalty: Array) -> None:
+        self.sdp, self.penalty = sdp, penalty
+        self.packing = _Packing(sdp)
+        self.radii = self.packing.radii(penalty)
+        values, self.basis = np.linalg.eigh(sdp.r2)
+        self.inverse = self.basis.conj().T.copy()
+        self.spectrum = values.clip(0)
+        self.r1 = self._to_basis(sdp.r1)
+        self.objective = self.norm = np.inf
+
+    def run(self, start: Solution, tolerance: float, steps: int) -> tuple[Solution, bool]:
+        """Take up to `steps` steps with one ρ and T. Also returns whether the copies agree."""
+        rho, whitening = self._metric(start.v)
+        pack, unpack = self.packing.pack, self.packing.unpack
+        radii = self.radii / rho
+        cost = np.diag(self.spectrum / rho)
+        share = 1 / (whitening**2 + 1)
+        normal = self.r1 * share
+        normal /= np.vdot(self.r1, normal).real
+
+        x = self._to_basis(start.v) * whitening - self._to_basis(start.slack) / (rho * whitening)
+        y = pack(start.z + start.pull / rho)
+        cone, z = _positive_part(x), clip_blocks(y, self.packing.ends, radii)
+        converged = False
+        for _ in range(steps):
+            v = (whitening * (2 * cone - x) + self._to_basis(unpack(2 * z - y)) - cost) * share
+            v = (v + v.conj().T) / 2
+            v += (1 - np.vdot(self.r1, v).real) * normal
+            x_move, y_move = v * whitening - cone, pack(self._from_basis(v)) - z
+            x += RELAXATION * x_move
+            y += RELAXATION * y_move
+            cone, z = _positive_part(x), clip_blocks(y, self.packing.ends, radii)
+            disagreement = np.vdot(x_move, x_move).real + np.vdot(y_move, y_move).real
+            if converged := bool(disagreement < tolerance**2 * np.vdot(v, v).real):
+                break
+        v, slack = self._from_basis(cone / whitening), self._from_basis((cone - x) * whitening)
+        return Solution(v, unpack(z), rho * slack, rho * unpack(y - z)), converged
+
+    def _metric(self, v: Array) -> tuple[float, Array]:
+        """ρ, and the factors `(rows, rows)` by which T·V·T differs from V in the eigenbasis.
+
+        Both come from the best feasible point so far. That settles, so in the end they are
+        constant, as the convergence of ADMM requires.
+        """
+        if (trace := np.vdot(self.sdp.r1, v).real) > 0:
+            objective = self.sdp.objective(self.penalty, v / trace)
+            if objective < self.objective:
+                self.objective, self.norm = objective, float(np.linalg.norm(v) / trace)
+        typical = self.objective / self.norm
+        t = np.sqrt((1 + self.spectrum / (KNEE * typical)) / 2)
+        return STIFFNESS * typical / self.norm, np.outer(t, t)
+
+    def _to_basis(self, matrix: Array) -> Array:
+        return self.inverse @ matrix @ self.basis
+
+    def _from_basis(self, matrix: Array) -> Array:
+        return self.basis @ matrix @ self.inverse
+
+
+def _positive_part(x: Array) -> Array:
+    """Project on the semidefinite cone. V has low rank, so few eigenvectors are needed."""
+    eigh = scipy.linalg.lapack.zheevr if x.dtype.kind == "c" else scipy.linalg.lapack.dsyevr
+    values, vectors, rank, _, failed = eigh(x, range="V", vl=0.0, vu=1e300)
+    if failed:  # inverse iteration can fail in a cluster of equal eigenvalues
+        values, vectors = np.linalg.eigh(x)
+        values, rank = values.clip(0), len(x)
+    vectors = vectors[:, :rank]
+    return (vectors * values[:rank]) @ vectors.conj().T
 
 
 class _Packing:
@@ -117,65 +177,18 @@ class _Packing:
         self.weights = np.where(sdp.owner[i] == sdp.owner[j], 1, np.sqrt(2))
         self.blocks, counts = np.unique(block, return_counts=True)
         self.ends = counts.cumsum()
-        self.upper = np.zeros(self.rows**2, sdp.r1.dtype)
-        name = "heevr" if np.iscomplexobj(sdp.r1) else "syevr"
-        self.eigh = scipy.linalg.get_lapack_funcs(name, (sdp.r1,))
 
     def pack(self, matrix: Array) -> Array:
         return matrix.take(self.places) * self.weights
 
     def unpack(self, packed: Array) -> Array:
+        entries = packed / self.weights
         flat = np.empty(self.rows**2, packed.dtype)
-        flat[self.mirrors] = packed.conj() / self.weights
-        flat[self.places] = packed / self.weights
+        flat[self.mirrors] = entries.conj()
+        flat[self.places] = entries
         return flat.reshape(self.rows, self.rows)
 
     def radii(self, penalty: Array) -> Array:
         """Each block's penalty `(blocks,)` on the packed entries."""
         weights = np.where(np.eye(len(penalty)), 1, np.sqrt(2))
         return np.append(penalty * weights, 0.0)[self.blocks]
-
-    def positive_part(self, packed: Array) -> Array:
-        """Project on the semidefinite cone. V has low rank, so few eigenvectors are needed."""
-        self.upper[self.places] = packed / self.weights
-        matrix = self.upper.reshape(self.rows, self.rows)
-        values, vectors, rank, _, failed = self.eigh(matrix, range="V", vl=0.0, vu=1e300)
-        if failed:
-            values, vectors = np.linalg.eigh(matrix, "U")
-            values, rank = values.clip(0), self.rows
-        vectors = vectors[:, :rank]
-        return self.pack((vectors * values[:rank]) @ vectors.conj().T)
-
-
-class _Anderson:
-    """Type-II Anderson acceleration of x ← x + move(x), which undoes a step that does harm."""
-
-    def __init__(self, like: Array) -> None:
-        self.dtype = like.dtype
-        self.move_changes = np.zeros((MEMORY, like.view(float).size))
-        self.image_changes = np.zeros_like(self.move_changes)
-        self.gram = np.zeros((MEMORY, MEMORY))
-        self.count = -1  # of changes seen; there is none until the second step
-        self.move = self.image = np.empty(0)
-        self.residual = np.inf
-
-    def next(self, x: Array, move: Array) -> Array:
-        image, move = (x + move).view(float), move.view(float)
-        residual = float(move @ move)
-        if self.count > 0 and residual > 4 * self.residual:
-            self.count = -1
-            return self.image.view(self.dtype)
-        slot = self.count % MEMORY
-        if self.count >= 0:
-            np.subtract(move, self.move, out=self.move_changes[slot])
-            np.subtract(image, self.image, out=self.image_changes[slot])
-        self.move, self.image, self.residual = move, image, residual
-        self.count += 1
-        if not (held := min(self.count, MEMORY)):
-            return image.view(self.dtype)
-        changes = self.move_changes[:held]
-        self.gram[slot, :held] = self.gram[:held, slot] = changes @ changes[slot]
-        gram = self.gram[:held, :held].copy()
-        gram.flat[:: held + 1] += 1e-8 * gram.trace() + 1e-6 * residual
-        _, mix, failed = scipy.linalg.lapack.dposv(gram, changes @ move)
-        return (image if failed else image - mix @ self.image_changes[:held]).view(self.dtype)

@@ -21,7 +21,6 @@ SETTLED = 1e-2  # U no longer changes: no entry of B moves by more than this sha
 RESOLUTION = 1e-7  # the solvers cannot tell a smaller share of the largest entry of U from zero
 GONE = 1e-2  # a sensor this far under τ is left out of the remaining reweightings
 MIXED_UNITS = 1e5  # rows whose noise powers differ by more are taken to differ in unit
-UNIT = 1.0
 
 
 def gs_l1inf(problem: Problem, options: Options) -> Found:
@@ -61,24 +60,24 @@ class _Reweighting:
 
     def __init__(self, problem: Problem, mask: Mask, solver: str) -> None:
         values, vectors = leading(problem.r1, problem.r2, problem.filters)
-        real = values > 1e-9 * values[0]  # R1 may have a rank below K
-        values, vectors = values[real], vectors[:, real]
+        nonzero = values > 1e-9 * values[0]  # R1 may have a rank below K
+        values, vectors = values[nonzero], vectors[:, nonzero]
         amplitudes = _amplitudes(problem)
         filters = vectors / np.sqrt(values) / amplitudes[:, None]  # WᴴR1W = I
         peaks = np.maximum.reduceat(np.abs(filters).max(axis=1), problem.starts[:-1])
 
         # The first weights, B = 1, have a unit. Fixing the largest all-sensor weight removes it.
-        unit = peaks.max() / UNIT**0.5 if UNIT else np.exp(np.log(problem.scale).mean())
+        unit = peaks.max()
         units = np.outer(amplitudes, amplitudes) * unit**2
         u = np.outer(peaks, peaks) / unit**2
-        self.epsilon = 0.1 * max(u.std(), 1e-2 * u.max())
-        self.tau = max(0.1 * u.diagonal().min(), RESOLUTION * u.max())
+        self.epsilon = 0.1 * max(u.std(), 1e-3)  # sensors that are all alike have no spread
+        self.tau = max(0.1 * u.diagonal().min(), RESOLUTION)
         # Dividing R2 by the all-sensor objective per filter makes μ relative, and gives μ/K.
         r2 = problem.r2 * units / np.mean(1 / values)
         self.sdp = Sdp(problem.r1 * units, r2, problem.starts, mask)
         self.optional = ~np.isin(np.arange(problem.sensors), problem.required)
         self.solver = solver
-        self.first: admm.Solution | None = None
+        self.first: admm.Solution | None = None  # for B = 1 at the last μ
 
     def support(self, mu: float) -> Indices:
         """The sensors selected at this μ."""
