@@ -1,0 +1,1 @@
+"""What travels over MQTT, as docs/protocol.md states it: messages, topics and encodings."""

@@ -1,0 +1,96 @@
+"""The messages. All but `Block` travel as JSON objects with these fields."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from fusion.arrays import Array
+from fusion.limits import MAX_BLOCK, MAX_CHANNELS, MAX_LAGS
+
+VERSION = 1
+MAX_INDEX = 2**53  # exact in every JSON parser
+
+Word = Annotated[int, Meta(ge=0, lt=2**32)]
+Index = Annotated[int, Meta(ge=0, lt=MAX_INDEX)]
+Label = Literal["target", "noise"]
+
+
+class Unreadable(ValueError):
+    """A message to drop. `cause` is one of a few fixed phrases, fit for counting."""
+
+    def __init__(self, cause: str, detail: str = "") -> None:
+        super().__init__(f"{cause}: {detail}" if detail else cause)
+        self.cause = cause
+
+
+class Block(Struct, frozen=True, eq=False):
+    """New samples of one node, after the `history` samples that precede them."""
+
+    node: str
+    boot: int
+    index: int  # of the first new sample
+    history: int
+    samples: Array  # (channels, history + count)
+    resent: bool = False
+
+    @property
+    def stop(self) -> int:
+        return self.index + self.samples.shape[1] - self.history
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    """A node's announcement, its acknowledgement of a command, and its will."""
+
+    v: int = VERSION
+    node: str = ""
+    boot: Word
+    online: bool = True
+    awake: bool = False
+    version: Word = 0  # of the command that it obeys; 0 before the first
+    since: Index = 0  # the sample at which it woke or fell asleep
+    rate: Annotated[float, Meta(ge=0)] = 0
+    channels: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] = 1
+    latency: Annotated[float, Meta(ge=0, le=86400)] = 0  # most seconds from command to waking
+
+
+class Command(Struct, frozen=True, kw_only=True):
+    """The state that the center wants a node in."""
+
+    v: int = VERSION
+    node: str
+    boot: Word
+    version: Word
+    awake: bool
+    block: Annotated[int, Meta(ge=1, le=MAX_BLOCK)]
+    history: Annotated[int, Meta(ge=0, lt=MAX_LAGS)]
+    resend: Index | None = None  # a sample whose block did not arrive
+
+
+class State(Struct, frozen=True, kw_only=True):
+    """From this sample on, the world is in this state. No index means now."""
+
+    v: int = VERSION
+    state: Label | None
+    index: Index | None = None
+
+
+class Output(Struct, frozen=True, kw_only=True):
+    v: int = VERSION
+    index: int
+    rate: float
+    state: Label | None
+    y: list[list[float]]  # (filters, samples)
+
+
+class Selection(Struct, frozen=True, kw_only=True):
+    v: int = VERSION
+    time: float
+    why: str
+    sensors: tuple[str, ...]
+    grq_db: float
+    optimal: bool
+    switched: bool
+    note: str = ""
+
+
+Message = Block | Status | Command | State | Output | Selection
