@@ -1,0 +1,176 @@
+"""Blocks in any order go in; stretches come out in order, after a bounded wait."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.center.layout import Layout
+from fusion.center.stretch import Stretch
+from fusion.protocol.messages import Block
+from fusion.settings import Tuning
+
+# What a frame knows of one sample of one node.
+ABSENT, NO_LINE, WHOLE = 0, 1, 2
+# With 10% loss each way, five requests leave one block in 40,000 missing.
+REQUESTS = 5
+# Data may run this many seconds ahead of the center's clock, or this many and the wait behind.
+SKEW = 5.0
+
+
+@dataclass(slots=True)
+class Frame:
+    """One block length of all nodes, starting on a multiple of it."""
+
+    due: float  # when data first reached its end, or else when that is given up on
+    samples: dict[str, Array] = field(default_factory=dict)  # (channels, history + length)
+    known: dict[str, Array] = field(default_factory=dict)  # (length,), only for broken blocks
+    requests: int = 0
+
+    def has(self, node: str, offset: int) -> bool:
+        """Whether all of a node's samples from this offset on are here."""
+        known = self.known.get(node)
+        return node in self.samples and (known is None or bool(known[max(offset, 0) :].all()))
+
+
+class Aligner:
+    def __init__(self, tuning: Tuning, counts: Counter[str]) -> None:
+        self._tuning = tuning
+        self._counts = counts
+        self._length = tuning.block_samples
+        self._history = tuning.history
+        self._frames: dict[int, Frame] = {}
+        self._next: int | None = None  # the frame to release next
+        self._reached = 0  # frames before this one are due
+        self._spread = 0.0  # how long after a frame is due its first transmissions still come
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    @property
+    def reach(self) -> int:
+        """Output never comes for a sample more than this many before the present."""
+        return math.ceil((SKEW + self._tuning.wait) * self._tuning.rate) + 2 * self._length
+
+    def add(self, block: Block, now: float) -> None:
+        length, tuning = self._length, self._tuning
+        if block.stop / tuning.rate > now + SKEW:
+            self._counts["from the future"] += 1
+            return
+        first = max(block.index // length, int((now - SKEW - tuning.wait) / tuning.block))
+        last = (block.stop - 1) // length
+        if self._next is None:
+            self._next = self._reached = first
+        numbers = range(max(first, self._next), last + 1)
+        if not sum(self._store(block, number, now) for number in numbers):
+            self._counts["late or repeated"] += 1
+            return
+        if (reached := block.stop // length) > self._reached:
+            for number in range(
+                max(self._reached, int((now - tuning.wait) / tuning.block)), reached
+            ):
+                self._frame(number)
+            for number, frame in self._frames.items():
+                if self._reached <= number < reached:
+                    frame.due = min(frame.due, max(now, (number + 1) * tuning.block))
+            self._reached = reached
+
+    def release(
+        self, now: float, expected: Mapping[str, int], layout: Layout, flush: bool = False
+    ) -> Iterator[Stretch]:
+        """The frames that are complete or waited out. `expected` has each node's first sample."""
+        while self._frames and self._next is not None:
+            number = self._next if self._next in self._frames else min(self._frames)
+            frame = self._frames[number]
+            missing = self._missing(number, expected)
+            overdue = now >= frame.due + self._tuning.wait
+            if (missing or number >= self._reached) and not (overdue or flush):
+                return
+            if not flush:
+                self._counts["missing"] += len(missing) + (number - self._next) * len(expected)
+            del self._frames[number]
+            self._next = number + 1
+            self._reached = max(self._reached, self._next)
+            yield from self._stretches(number * self._length, frame, layout.only(frame.samples))
+
+    def requests(self, now: float, expected: Mapping[str, int]) -> Iterator[tuple[str, int]]:
+        """The (node, sample) of each block to ask for again now."""
+        for number, frame in self._frames.items():
+            if frame.requests < REQUESTS and now >= self._request_time(frame):
+                frame.requests += 1
+                for node in self._missing(number, expected):
+                    yield node, (number + 1) * self._length - 1
+
+    @property
+    def deadline(self) -> float:
+        return min(map(self._request_time, self._frames.values()), default=math.inf)
+
+    def _request_time(self, frame: Frame) -> float:
+        """Requests are spread over the wait, after the time that jitter alone explains."""
+        wait = self._tuning.wait
+        if frame.requests == REQUESTS:
+            return frame.due + wait
+        first = min(max(wait / (REQUESTS + 1), 1.2 * self._spread), 0.8 * wait)
+        return frame.due + first + (wait - first) * frame.requests / REQUESTS
+
+    def _missing(self, number: int, expected: Mapping[str, int]) -> list[str]:
+        frame, start = self._frames[number], number * self._length
+        if not frame.known and expected.keys() <= frame.samples.keys():
+            return []
+        return [
+            node
+            for node, since in expected.items()
+            if since < start + self._length and not frame.has(node, since - start)
+        ]
+
+    def _frame(self, number: int) -> Frame:
+        if number not in self._frames:
+            self._frames[number] = Frame(due=(number + 1) * self._tuning.block + SKEW)
+        return self._frames[number]
+
+    def _store(self, block: Block, number: int, now: float) -> bool:
+        frame, node = self._frame(number), block.node
+        length, history = self._length, self._history
+        if node in frame.samples and node not in frame.known:
+            return False
+        if now > frame.due and not block.resent:
+            self._spread = max(0.999 * self._spread, now - frame.due)
+        offset = block.index - number * length
+        if not offset and block.history == history and block.samples.shape[1] == history + length:
+            frame.samples[node] = block.samples
+            frame.known.pop(node, None)
+            return True
+
+        if node not in frame.samples:
+            frame.samples[node] = np.zeros((len(block.samples), history + length), np.float32)
+            frame.known[node] = np.full(length, ABSENT, np.int8)
+        known = frame.known[node]
+        start, stop = max(offset, 0), min(block.stop - number * length, length)
+        if known[start:stop].all():
+            return False
+        oldest = offset - block.history
+        kept = max(oldest, -history)
+        frame.samples[node][:, history + kept : history + stop] = block.samples[
+            :, kept - oldest : stop - oldest
+        ]
+        known[start:stop] = NO_LINE
+        known[max(start, oldest + history) : stop] = WHOLE
+        return True
+
+    def _stretches(self, start: int, frame: Frame, layout: Layout) -> Iterator[Stretch]:
+        whole = {node: known == WHOLE for node, known in frame.known.items()}
+        edges = {0, self._length}
+        for mask in whole.values():
+            edges.update((np.flatnonzero(mask[1:] != mask[:-1]) + 1).tolist())
+        for begin, end in pairwise(sorted(edges)):
+            here = layout
+            if whole:
+                here = layout.only(n for n in layout.nodes if n not in whole or whole[n][begin])
+            if here.nodes:
+                parts = [frame.samples[node] for node in here.nodes]
+                samples = np.concatenate(parts, dtype=float)[:, begin : end + self._history]
+                yield Stretch(start + begin, here, samples)

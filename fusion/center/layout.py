@@ -1,0 +1,51 @@
+"""Where each node's channels and lags lie in a stacked array."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from fusion.arrays import Indices
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows run node by node, channels within a node, and lags within a channel."""
+
+    nodes: tuple[str, ...]
+    channels: tuple[int, ...]
+    lags: int
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(self.nodes)
+
+    @cached_property
+    def size(self) -> int:
+        return sum(self.channels) * self.lags
+
+    def only(self, nodes: Iterable[str]) -> "Layout":
+        """The layout of those of these nodes that are here."""
+        return _only(self, frozenset(nodes))
+
+    def channels_of(self, part: "Layout") -> Indices:
+        return _indices(self, part, 1)
+
+    def rows_of(self, part: "Layout") -> Indices:
+        return _indices(self, part, self.lags)
+
+
+@lru_cache(maxsize=256)
+def _only(whole: Layout, nodes: frozenset[str]) -> Layout:
+    kept = [i for i, node in enumerate(whole.nodes) if node in nodes]
+    return Layout(
+        tuple(whole.nodes[i] for i in kept), tuple(whole.channels[i] for i in kept), whole.lags
+    )
+
+
+@lru_cache(maxsize=256)
+def _indices(whole: Layout, part: Layout, width: int) -> Indices:
+    ends = np.cumsum(whole.channels) * width
+    spans = dict(zip(whole.nodes, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+    return np.concatenate([spans[node] for node in part.nodes])

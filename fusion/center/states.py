@@ -1,0 +1,52 @@
+"""Which state each sample was in, as far as messages have told."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+
+from fusion.center.stretch import Stretch
+from fusion.protocol.messages import Label
+
+MAX_CHANGES = 16384
+
+
+class States:
+    def __init__(self, settle: int) -> None:
+        """The first `settle` samples of a state teach nothing: their delay lines hold the last.
+
+        At an SNR of 30 dB, one such line in a hundred would put more target than noise into
+        R2, and the filter would learn to cancel the target.
+        """
+        self._settle = settle
+        self._starts = [-settle]
+        self._labels: list[Label | None] = [None]
+
+    def set(self, index: int, state: Label | None) -> None:
+        place = bisect_left(self._starts, index, lo=1)
+        if self._starts[place : place + 1] == [index]:
+            self._labels[place] = state
+        elif self._labels[place - 1] != state:
+            self._starts.insert(place, index)
+            self._labels.insert(place, state)
+        if len(self._starts) > MAX_CHANGES:
+            del self._starts[1], self._labels[1]
+
+    def at(self, index: int) -> Label | None:
+        return self._labels[max(0, bisect_right(self._starts, index) - 1)]
+
+    def split(self, stretch: Stretch) -> Iterator[Stretch]:
+        """Cut a stretch into pieces of one state each, and forget the states before it."""
+        past = bisect_right(self._starts, stretch.index) - 1
+        del self._starts[: max(past, 0)], self._labels[: max(past, 0)]
+        start, end = stretch.index, stretch.stop
+        stops = [*self._starts[1:], end]
+        for began, state, stop in zip(self._starts, self._labels, stops, strict=True):
+            if start >= end:
+                break
+            stop = min(stop, end)
+            settled = min(began + self._settle, stop) if state else stop
+            if start < settled:
+                yield stretch.cut(start, settled, state, teaches=False)
+                start = settled
+            if start < stop:
+                yield stretch.cut(start, stop, state, teaches=True)
+                start = stop
