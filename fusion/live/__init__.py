@@ -1,0 +1,1 @@
+"""The asyncio shell around the center: brokers and connections."""

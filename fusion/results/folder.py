@@ -1,0 +1,95 @@
+"""A run's folder, readable at every moment of the run."""
+
+import csv
+import json
+import time
+from contextlib import ExitStack
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from fusion.center.tracker import Filtered
+from fusion.errors import InputError
+from fusion.protocol.messages import Selection
+from fusion.text import cell
+
+FORMAT = 1
+GAP_ROWS = 4096  # empty rows written at a time
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """A reader, or a crash, finds either the old file or the new one."""
+    draft = path.with_name(f".{path.name}.part")
+    draft.write_bytes(content.encode() if isinstance(content, str) else content)
+    draft.replace(path)
+
+
+def unused_folder(stem: str) -> Path:
+    base = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    names = (Path("runs", base if n == 1 else f"{base}-{n}") for n in count(1))
+    return next(path for path in names if not path.exists())
+
+
+def refuse_used(path: Path) -> None:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} exists and is not an empty folder: remove it or choose another")
+
+
+class RunFolder:
+    def __init__(self, path: Path, rate: float, filters: int) -> None:
+        refuse_used(path)
+        self.path = path
+        self._made = not path.exists()
+        path.mkdir(parents=True, exist_ok=True)
+        self._rate, self._filters = rate, filters
+        self._stack = ExitStack()
+        self._output, self._selections = (
+            self._stack.enter_context((path / name).open("x", encoding="utf-8", newline=""))
+            for name in ("output.csv", "selections.csv")
+        )
+        self._output.write(",".join(["time,state", *(f"y{k + 1}" for k in range(filters))]) + "\n")
+        self._row(["time", "why", "sensors", "grq_db", "optimal", "switched", "note"])
+        self.rows = 0
+
+    def output(self, output: Filtered) -> None:
+        template = f"%.12g,{output.state or ''}{',%.8g' * self._filters}\n"
+        indices = range(output.index, output.index + output.y.shape[1])
+        rows = zip([index / self._rate for index in indices], *output.y.tolist(), strict=True)
+        self._write("".join([template % row for row in rows]), indices.stop)
+
+    def gap(self, stop: int, state: str | None) -> None:
+        """Rows with no output, up to this sample."""
+        template = f"%.12g,{state or ''}{',' * self._filters}\n"
+        while self.rows < stop:
+            indices = range(self.rows, min(self.rows + GAP_ROWS, stop))
+            self._write("".join([template % (i / self._rate) for i in indices]), indices.stop)
+
+    def selection(self, s: Selection) -> None:
+        sensors = ";".join(s.sensors)
+        self._row(
+            [round(s.time, 6), s.why, sensors, round(s.grq_db, 3), s.optimal, s.switched, s.note]
+        )
+
+    def summary(self, summary: dict[str, Any]) -> None:
+        text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+        write_atomically(self.path / "summary.json", text + "\n")
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def discard(self) -> None:
+        """Remove what a run without any result wrote, so that the same folder can be used again."""
+        self.close()
+        for name in ("output.csv", "selections.csv", "summary.json"):
+            (self.path / name).unlink(missing_ok=True)
+        if self._made and not any(self.path.iterdir()):
+            self.path.rmdir()
+
+    def _write(self, rows: str, stop: int) -> None:
+        self.rows = stop
+        self._output.write(rows)
+        self._output.flush()
+
+    def _row(self, cells: list[object]) -> None:
+        csv.writer(self._selections, lineterminator="\n").writerow(map(cell, cells))
+        self._selections.flush()

@@ -1,0 +1,56 @@
+"""Who was awake when, what was sent, and what was chosen."""
+
+from collections import Counter, defaultdict, deque
+
+from fusion.protocol.messages import Selection
+from fusion.results.trace import Trace
+
+KEPT = 20_000  # spells and selections; the totals count all of them
+
+
+class History:
+    def __init__(self, block: float) -> None:
+        """`block` is the seconds that a data message covers: the finest that traces resolve."""
+        self.traffic: dict[str, Trace] = defaultdict(lambda: Trace(block))  # bytes, by kind
+        self.messages: Counter[str] = Counter()
+        self.selections: deque[Selection] = deque(maxlen=KEPT)
+        self.selection_count = 0
+        self.switches = 0
+        self.peak_streams = 0
+        self._block = block
+        self._awake_since: dict[str, float] = {}
+        self._spells: deque[tuple[str, float, float]] = deque(maxlen=KEPT)
+        self._stream_seconds = 0.0
+
+    def sent(self, kind: str, size: int, time: float) -> None:
+        # A block sent on a bin's edge belongs to the bin that it covers.
+        self.traffic[kind].add(max(time - self._block / 2, 0), size)
+        self.messages[kind] += 1
+
+    def awake(self, node: str, awake: bool, time: float) -> None:
+        if awake:
+            self._awake_since.setdefault(node, time)
+            self.peak_streams = max(self.peak_streams, len(self._awake_since))
+        elif (since := self._awake_since.pop(node, None)) is not None:
+            self._spells.append((node, since, time))
+            self._stream_seconds += time - since
+
+    def selected(self, selection: Selection) -> None:
+        self.switches += selection.switched and bool(self.selections)
+        self.selection_count += 1
+        self.selections.append(selection)
+
+    @property
+    def sensors(self) -> list[str]:
+        return list(self.selections[-1].sensors) if self.selections else []
+
+    def spells(self, end: float) -> list[tuple[str, float, float]]:
+        """(node, woke, slept) up to this time."""
+        return [*self._spells, *((node, since, end) for node, since in self._awake_since.items())]
+
+    def mean_streams(self, end: float) -> float:
+        open_spells = sum(end - since for since in self._awake_since.values())
+        return (self._stream_seconds + open_spells) / end if end else 0.0
+
+    def bytes(self) -> dict[str, int]:
+        return {kind: round(trace.total) for kind, trace in sorted(self.traffic.items())}

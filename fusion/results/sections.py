@@ -1,0 +1,88 @@
+"""The parts of a report that need only a `History`, so simulated and live runs share them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fusion.results.history import History
+from fusion.results.page import BLUE, COLOURS, GREY, ORANGE, Section, legend_below, svg
+
+LISTED = 500  # selections in the table
+
+
+def awake(history: History, nodes: Sequence[str], end: float) -> Section:
+    figure = Figure((9, min(1.6 + 0.13 * len(nodes), 9)))
+    axes = figure.subplots()
+    spells, chosen = defaultdict(list), defaultdict(list)
+    for node, woke, slept in history.spells(end):
+        spells[node].append((woke, slept))
+    switches = [s for n, s in enumerate(history.selections) if s.switched or not n]
+    for selection, (start, stop) in zip(
+        switches, pairwise([*(s.time for s in switches), end]), strict=True
+    ):
+        for node in selection.sensors:
+            chosen[node].append((start, stop))
+    for row, node in enumerate(nodes):
+        feeding = [(max(a, c), min(b, d)) for a, b in spells[node] for c, d in chosen[node]]
+        for spans, colour in ((spells[node], ORANGE), (feeding, BLUE)):
+            bars = [(start, stop - start) for start, stop in spans if stop > start]
+            axes.broken_barh(bars, (row - 0.4, 0.8), color=colour, linewidth=0)
+    for colour, label in ((BLUE, "feeds the filter"), (ORANGE, "awake to be looked at")):
+        axes.fill([], [], color=colour, label=label)
+    step = -(-len(nodes) // 64) or 1
+    axes.set_yticks(range(0, len(nodes), step), nodes[::step], fontsize=7.5)
+    axes.set(xlim=(0, end), ylim=(len(nodes) - 0.4, -0.6), xlabel="time (s)")
+    axes.grid(False, axis="y")
+    legend_below(figure)
+    return Section(
+        "Who was awake when", "A node sends no data where its row is blank.", svg(figure)
+    )
+
+
+def traffic(history: History, end: float, all_awake_bytes: float | None = None) -> Section:
+    figure = Figure((9, 2.8))
+    axes = figure.subplots()
+    kinds = sorted(history.traffic, key=lambda kind: -history.traffic[kind].total)
+    longest = max((trace.width for trace in history.traffic.values()), default=1)
+    floor = np.zeros(1)
+    for kind, colour in zip(kinds, COLOURS, strict=False):
+        history.traffic[kind].add(max(end - longest / 2, 0), 0)  # the same bins for every kind
+        edges, rates = history.traffic[kind].rates(end, points=200)
+        top = floor + rates * 8e-3
+        baseline = np.broadcast_to(floor, top.shape)
+        axes.stairs(top, edges, baseline=baseline, fill=True, color=colour, label=kind)
+        floor = top
+    if all_awake_bytes:
+        axes.axhline(all_awake_bytes * 8e-3 / end, color=GREY, ls="--", label="all nodes awake")
+    axes.set(xlim=(0, end), xlabel="time (s)", ylabel="traffic (kbit/s)")
+    legend_below(figure, columns=6)
+    sizes = history.bytes()
+    return Section(
+        "Traffic",
+        "Every transmission to and from the nodes, with its headers.",
+        svg(figure),
+        ["kind", "messages", "bytes"],
+        [[kind, f"{history.messages[kind]:,}", f"{sizes[kind]:,}"] for kind in kinds],
+    )
+
+
+def selections(history: History) -> Section:
+    text = "The GRQ here is the center's own estimate, from the samples that it had."
+    if history.selection_count > LISTED:
+        text += f" These are the last {LISTED}; selections.csv has all."
+    rows = [
+        [
+            f"{s.time:.6g}",
+            s.why,
+            ", ".join(s.sensors),
+            f"{s.grq_db:.1f}",
+            "yes" if s.optimal else "no",
+            s.note,
+        ]
+        for s in list(history.selections)[-LISTED:]
+    ]
+    header = ["time (s)", "why", "sensors", "GRQ (dB)", "proved", "outcome"]
+    return Section("Selections", text, header=header, rows=rows)

@@ -1,0 +1,41 @@
+"""A run's report.html."""
+
+import json
+from typing import Any
+
+from fusion.results import sections
+from fusion.results.page import Page, Section, styled
+from netsim.report import places, signals, words
+from netsim.run import Run
+
+
+def report(run: Run, summary: dict[str, Any], title: str) -> str:
+    names, chosen, field = list(run.signals.channels), summary["sensors"], run.signals.truth
+    page = Page(title, [f"{line}." for line in words.closing_lines(summary)], _tiles(summary))
+    if not run.complete:
+        page.lead.insert(0, f"This run was stopped at {run.time:g} s of {run.signals.duration:g}.")
+    page.lead += run.signals.notes
+    with styled():
+        parts = [
+            places.field_map(field.scene, names, chosen)
+            if field
+            else places.channel_map(names, chosen),
+            sections.awake(run.history, names, run.time),
+            signals.snr_over_time(run),
+            signals.before_and_after(run),
+            sections.traffic(run.history, run.time, summary["all_awake_bytes"]),
+            sections.selections(run.history),
+        ]
+    settings = json.dumps(summary["scenario"], indent=2, ensure_ascii=False)
+    page.sections = [*filter(None, parts), Section("The scenario, with defaults", code=settings)]
+    return page.html()
+
+
+def _tiles(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    tiles = [(f"{len(summary['sensors'])} of {summary['nodes']}", "sensors chosen")]
+    if summary["snr_db"] is not None:
+        tiles.append((f"{summary['snr_db']:.1f} dB", "output SNR"))
+    if "regret_db" in summary:
+        tiles.append((f"{summary['regret_db']:.2f} dB", "mean regret"))
+    tiles.append((f"{words.saved(summary):.0%}", "traffic saved"))
+    return tiles

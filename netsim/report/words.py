@@ -1,0 +1,40 @@
+"""A summary in a few sentences, for the terminal and for the top of the report."""
+
+from typing import Any
+
+BASES = {
+    "truth": "on the true covariances",
+    "measured": "measured as output power in the target state over that in the noise state",
+    "estimated": "as the center estimates it, since the output covers only one state",
+}
+
+
+def snr(summary: dict[str, Any]) -> str:
+    if summary["snr_db"] is None:
+        return "none yet: there was no output"
+    words = f"{summary['snr_db']:.1f} dB, {BASES[summary['snr_basis']]}"
+    if "optimum_db" in summary:
+        best = "the optimum" if summary["optimum_proved"] else "the best set known"
+        words += f"; {best} gives {summary['optimum_db']:.1f} dB"
+    return words
+
+
+def saved(summary: dict[str, Any]) -> float:
+    return 1 - summary["bytes"] / max(summary["all_awake_bytes"], 1)
+
+
+def traffic(summary: dict[str, Any]) -> str:
+    share = saved(summary)
+    against = f"{share:.0%} saved against" if share >= 0 else f"{-share:.0%} more than"
+    return (
+        f"{summary['kbit_per_s']:.3g} kbit/s, {against} all {summary['nodes']} nodes awake "
+        f"({summary['mean_streams']:.1f} streams on average)"
+    )
+
+
+def closing_lines(summary: dict[str, Any]) -> list[str]:
+    return [
+        f"Sensors:  {', '.join(summary['sensors']) or 'none chosen yet'}",
+        f"SNR:      {snr(summary)}",
+        f"Traffic:  {traffic(summary)}",
+    ]

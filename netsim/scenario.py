@@ -1,0 +1,114 @@
+"""The scenario file's schema. docs/scenarios.md describes each key."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from fusion import tomlfile
+from fusion.limits import MAX_NODES
+from fusion.settings import Band, Fusion, Name
+from fusion.tomlfile import Count, NonNegative, Positive, Table, Whole
+
+FORMAT = 1
+MAX_SOURCES = 512
+
+Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
+Point = Annotated[list[Coordinate], Field(min_length=2, max_length=2)]
+SourceCount = Annotated[Whole, Field(ge=0, le=MAX_SOURCES)]
+
+
+class Source(Table):
+    kind: Literal["target", "interferer"]
+    position: Point | None = None
+    band: Band | None = None
+
+
+class FieldTable(Table):
+    sensors: Annotated[Count, Field(le=MAX_NODES)] = 25
+    positions: Annotated[list[Point], Field(min_length=1, max_length=MAX_NODES)] | None = None
+    rate: Annotated[Positive, Field(ge=1e-3, le=1e6)] = 20
+    targets: Annotated[SourceCount, Field(ge=1)] = 2
+    interferers: SourceCount = 5
+    source: list[Source] = Field(default=[])
+    form: Literal["on-off", "apart"] = "on-off"
+    switch_every: Positive | None = None
+    target_gain: Positive = 0.5
+    interferer_gain: Positive = 6
+    sensor_noise: Annotated[float, Field(ge=1e-5, le=1e3)] = 0.01
+
+    @model_validator(mode="before")
+    @classmethod
+    def _count_what_is_listed(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        counts = {}
+        if isinstance(positions := table.get("positions"), list) and positions:
+            counts["sensors"] = len(positions)
+        if isinstance(sources := table.get("source"), list):
+            kinds = [source.get("kind") for source in sources if isinstance(source, dict)]
+            counts |= {f"{k}s": kinds.count(k) for k in ("target", "interferer") if k in kinds}
+        return counts | table
+
+    @model_validator(mode="after")
+    def _counts_agree(self) -> Self:
+        if self.positions and len(self.positions) != self.sensors:
+            raise ValueError(
+                f"sensors is {self.sensors}, but {len(self.positions)} positions are listed: "
+                "leave sensors out"
+            )
+        for kind, count in (("target", self.targets), ("interferer", self.interferers)):
+            if sum(source.kind == kind for source in self.source) > count:
+                raise ValueError(f"{kind}s is {count}, but more are listed: raise it")
+        return self
+
+
+class RecordingTable(Table):
+    files: Annotated[list[str], Field(min_length=1)]
+    target: str
+    noise: str
+    band: Band | None = None
+
+    @model_validator(mode="after")
+    def _two_states(self) -> Self:
+        if self.target == self.noise:
+            raise ValueError("target and noise are the same: give two different labels")
+        return self
+
+
+class Scenario(Table):
+    format: Whole = FORMAT
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
+    duration: Annotated[Positive, Field(le=1e9)] | None = None
+    network: Name = "default"
+    encoding: Literal["binary", "json"] = "binary"
+    selection_delay: NonNegative | None = None
+    field: FieldTable | None = None
+    recording: RecordingTable | None = None
+    fusion: Fusion
+
+    @field_validator("format")
+    @classmethod
+    def _known_format(cls, version: int) -> int:
+        if version != FORMAT:
+            raise ValueError(f"this wakeset reads format {FORMAT}, not {version}: upgrade it")
+        return version
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.field is None) == (self.recording is None):
+            raise ValueError("give exactly one source of signals: [field] or [recording]")
+        return self
+
+
+def load(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario, set the dotted keys in `changes`, and make its paths absolute."""
+    tables = tomlfile.read(path)
+    for key, value in (changes or {}).items():
+        tomlfile.assign(tables, key, value)
+    scenario = tomlfile.check(Scenario, tables, path)
+    if recording := scenario.recording:
+        files = [str((path.parent / Path(f).expanduser()).absolute()) for f in recording.files]
+        recording = recording.model_copy(update={"files": files})
+    return scenario.model_copy(update={"recording": recording})

@@ -1,0 +1,1 @@
+"""The simulated world: signals, nodes and links, as simpy processes."""

@@ -1,0 +1,66 @@
+"""The field's samples, made chunk by chunk in constant memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.signal
+
+from fusion.arrays import Array
+from fusion.recordings.recording import NOISE, TARGET, Chunk
+from netsim.scenario import FieldTable
+from netsim.world.chance import stream
+from netsim.world.scene import DELAY, Emitter, Scene, colouring, ringing
+
+CHUNK = 2048
+SWITCH_EVERY = 100  # samples, by default
+LONGEST_DELAY = 4 * DELAY
+
+
+class Voice:
+    """One source's signal: white noise through its band."""
+
+    def __init__(self, emitter: Emitter, chance: np.random.Generator) -> None:
+        self._sections = colouring(emitter.band)
+        self._state = np.zeros((len(self._sections), 2))
+        self._chance = chance
+        self._tail = np.zeros(LONGEST_DELAY)
+        self.advance(ringing(emitter.band))  # stationary from the first sample
+
+    def advance(self, count: int) -> Array:
+        """The next samples, after the `LONGEST_DELAY` before them."""
+        white = self._chance.standard_normal(count)
+        new, self._state = scipy.signal.sosfilt(self._sections, white, zi=self._state)
+        samples = np.concatenate([self._tail, new])
+        self._tail = samples[-LONGEST_DELAY:]
+        return samples
+
+
+class Field:
+    def __init__(self, table: FieldTable, seed: int, length: int) -> None:
+        self.table, self.rate, self.length = table, table.rate, length
+        self.scene = Scene.first(table, seed)
+        digits = max(2, len(str(table.sensors - 1)))
+        self.names = [f"n{number:0{digits}}" for number in range(table.sensors)]
+        seconds = table.switch_every
+        self.switch_every = max(1, round(seconds * self.rate)) if seconds else SWITCH_EVERY
+        self._seed = seed
+
+    def chunks(self, chunk: int = CHUNK) -> Iterator[Chunk]:
+        scene, table = self.scene, self.table
+        voices = {e.name: Voice(e, stream(self._seed, "voice", e.name)) for e in scene.emitters}
+        hiss = stream(self._seed, "sensor noise")
+        for index in range(0, self.length, chunk):
+            count = min(chunk, self.length - index)
+            # Drawn sample by sample, so that the signals do not depend on the chunk size.
+            target, noise = table.sensor_noise * hiss.standard_normal((count, table.sensors, 2)).T
+            for emitter in scene.emitters:
+                gains, delays = emitter.paths(scene.site)
+                past = np.lib.stride_tricks.sliding_window_view(
+                    voices[emitter.name].advance(count), count
+                )
+                mixture = target if emitter.is_target else noise
+                mixture += gains[:, np.newaxis] * past[LONGEST_DELAY - delays]
+            on = np.arange(index, index + count) // self.switch_every % 2 == 0
+            samples = target * (table.target_gain * on)
+            samples += noise * (table.interferer_gain * (~on if table.form == "apart" else 1))
+            yield Chunk(index, samples, np.where(on, TARGET, NOISE).astype(np.int8), not index)

@@ -1,0 +1,50 @@
+"""What the sensors measure, from a field or from recordings."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fusion.errors import InputError
+from fusion.recordings import open_recording
+from fusion.recordings.playlist import Playlist
+from fusion.recordings.recording import Chunk
+from fusion.settings import check_name
+from netsim.scenario import Scenario
+from netsim.world.field import Field
+
+FIELD_SAMPLES = 12_000  # the default length
+
+
+@dataclass(frozen=True)
+class Signals:
+    rate: float
+    length: int
+    channels: dict[str, int]  # of each node; a chunk's rows run in this order
+    chunks: Callable[[], Iterator[Chunk]]
+    truth: Field | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def duration(self) -> float:
+        return self.length / self.rate
+
+
+def open_signals(scenario: Scenario) -> Signals:
+    duration = scenario.duration
+    if scenario.field:
+        length = max(1, round(duration * scenario.field.rate)) if duration else FIELD_SAMPLES
+        truth = Field(scenario.field, scenario.seed, length)
+        return Signals(truth.rate, length, dict.fromkeys(truth.names, 1), truth.chunks, truth)
+
+    assert scenario.recording
+    table = scenario.recording
+    recordings = [open_recording(Path(file)) for file in table.files]
+    playlist = Playlist(recordings, table.target, table.noise, table.band)
+    length = max(1, round(duration * playlist.rate)) if duration else playlist.length
+    if length > playlist.length:
+        raise InputError(
+            f"duration is {duration:g} s, but the recording lasts "
+            f"{playlist.length / playlist.rate:g} s: lower it, or leave it out to play all"
+        )
+    channels = dict.fromkeys(map(check_name, playlist.names), 1)
+    return Signals(playlist.rate, length, channels, playlist.chunks, notes=playlist.notes)

@@ -1,0 +1,54 @@
+"""A window on the signals that moves with simulated time."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.recordings.recording import Chunk
+from netsim.world.signals import Signals
+
+
+class Tape:
+    def __init__(self, signals: Signals) -> None:
+        self.length = signals.length
+        self._source = signals.chunks()
+        self._chunks: deque[Chunk] = deque([next(self._source)])
+
+    def forget(self, index: int) -> None:
+        """Nothing before this sample will be read again."""
+        while len(self._chunks) > 1 and self._chunks[0].stop <= index:
+            self._chunks.popleft()
+
+    def pieces(self, start: int, stop: int) -> Iterator[Chunk]:
+        """The parts of the chunks that lie in this range."""
+        for chunk in self._covering(start, stop):
+            first = max(start, chunk.index)
+            span = slice(first - chunk.index, stop - chunk.index)
+            fresh = chunk.fresh and first == chunk.index
+            yield Chunk(first, chunk.samples[:, span], chunk.states[span], fresh)
+
+    def read(self, rows: slice, start: int, stop: int) -> Array:
+        parts = [
+            chunk.samples[rows, max(start - chunk.index, 0) : stop - chunk.index]
+            for chunk in self._covering(start, stop)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def joins(self, start: int, stop: int) -> list[int]:
+        """The samples after `start` and before `stop` that do not go on from the one before."""
+        return [c.index for c in self._covering(start, stop) if c.fresh and c.index > start]
+
+    def _covering(self, start: int, stop: int) -> list[Chunk]:
+        chunks = self._chunks
+        while chunks[-1].stop < stop:
+            chunks.append(next(self._source))
+        assert start >= chunks[0].index, "these samples were forgotten"
+        found = []
+        for chunk in reversed(chunks):
+            if chunk.index < stop:
+                found.append(chunk)
+            if chunk.index <= start:
+                break
+        return found[::-1]
