@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from fusion.arrays import Array, Indices
+from fusion.arrays import Indices
 from fusion.gevd import leading
 from fusion.selection import admm
 from fusion.selection.greedy import grow
 from fusion.selection.penalty_search import search
 from fusion.selection.problem import Found, Options, Problem
 from fusion.selection.sdp import Mask, Sdp, solve_with_cvxpy
+from fusion.selection.units import noise_amplitudes
 
 # The paper's table of hyperparameters.
 MU_LOW = 1e-5
@@ -20,7 +21,6 @@ SEARCH_STEPS = 20
 SETTLED = 1e-2  # U no longer changes: no entry of B moves by more than this share
 RESOLUTION = 1e-7  # the solvers cannot tell a smaller share of the largest entry of U from zero
 GONE = 1e-2  # a sensor this far under τ is left out of the remaining reweightings
-MIXED_UNITS = 1e5  # rows whose noise powers differ by more are taken to differ in unit
 
 
 def gs_l1inf(problem: Problem, options: Options) -> Found:
@@ -41,20 +41,6 @@ def _select(problem: Problem, options: Options, mask: Mask, mu_high: float) -> F
     return Found(search(problem, reweighting.support, MU_LOW, mu_high, SEARCH_STEPS))
 
 
-def _amplitudes(problem: Problem) -> Array:
-    """Each row's noise amplitude `(rows,)` in the units that the penalty works in.
-
-    These are the user's, less a common factor. In mixed units the penalty would choose by unit
-    and not by merit, so then all rows count as equally loud.
-    """
-    live = problem.scale > 0
-    logs = -np.log(problem.scale[live])
-    amplitudes = np.ones(len(live))
-    if 2 * np.ptp(logs) <= np.log(MIXED_UNITS):
-        amplitudes[live] = np.exp(logs - logs.mean())
-    return amplitudes
-
-
 class _Reweighting:
     """The inner loop of Algorithm 1, with what it carries from one μ to the next."""
 
@@ -62,7 +48,7 @@ class _Reweighting:
         values, vectors = leading(problem.r1, problem.r2, problem.filters)
         nonzero = values > 1e-9 * values[0]  # R1 may have a rank below K
         values, vectors = values[nonzero], vectors[:, nonzero]
-        amplitudes = _amplitudes(problem)
+        amplitudes = noise_amplitudes(problem)
         filters = vectors / np.sqrt(values) / amplitudes[:, None]  # WᴴR1W = I
         peaks = np.maximum.reduceat(np.abs(filters).max(axis=1), problem.starts[:-1])
 
