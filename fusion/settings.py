@@ -35,7 +35,7 @@ class Fusion(Table):
     budget: Count
     lags: Annotated[Count, Field(le=MAX_LAGS)] = 1
     filters: Count = 1
-    method: str = "backward"
+    method: str = "auto"
     solver: Literal["admm", "cvxpy"] = "admm"
     reselect_every: Positive | None = None
     survey: Positive | None = None

@@ -23,8 +23,14 @@ class Method:
 
 
 METHODS = {
+    "auto": Method("exact", "auto"),
+    "exhaustive": Method("exact", "exhaustive"),
     "gs-l1inf": Method("group_sparse", "gs_l1inf", takes_costs=False),
+    "gs-l1inf-diagonal": Method("group_sparse", "gs_l1inf_diagonal", takes_costs=False),
+    "stecs": Method("stecs", "stecs", takes_costs=False),
+    "forward": Method("greedy", "forward"),
     "backward": Method("greedy", "backward"),
+    "random": Method("chance", "random"),
 }
 SOLVERS = ("admm", "cvxpy")
 
@@ -48,7 +54,7 @@ def select(
     *,
     lags: int = 1,
     filters: int = 1,
-    method: str = "backward",
+    method: str = "auto",
     solver: str = "admm",
     groups: Iterable[int] | Iterable[Iterable[int]] | None = None,
     costs: Iterable[float] | None = None,
@@ -101,8 +107,9 @@ def select(
         if not any(is_live[rows[c]].any() for c in kept):
             raise InputError("r2 is zero for every sensor that may be chosen: all are flat")
         index = np.ix_(*[np.concatenate([rows[c] for c in kept])] * 2)
+        kind = np.result_type(r1, r2)
         problem = Problem(
-            *normalise(*(r[index].astype(np.result_type(r1, r2)) for r in (r1, r2))),
+            *normalise(r1[index].astype(kind, "C"), r2[index].astype(kind, "C")),
             starts=np.cumsum([0, *(len(rows[c]) for c in kept)]),
             costs=prices[kept],
             budget=budget,

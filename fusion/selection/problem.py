@@ -1,7 +1,7 @@
 """A selection problem in the form that every method works on."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,26 @@ class Problem:
         return len(self.costs)
 
     @cached_property
+    def equal_costs(self) -> bool:
+        return bool(np.ptp(self.costs) == 0)
+
+    @property
+    def real(self) -> "Problem":
+        """A real problem in which each set has the same GRQ."""
+        return self._doubled if np.iscomplexobj(self.r1) else self
+
+    @cached_property
+    def _doubled(self) -> "Problem":
+        """Each complex entry becomes a 2×2 block, and each eigenvalue then stands twice."""
+        r1, r2 = (
+            np.kron(r.real, np.eye(2)) + np.kron(r.imag, [[0, -1], [1, 0]])
+            for r in (self.r1, self.r2)
+        )
+        filters = 1 if self.filters == 1 else 2 * self.filters
+        scale, starts = np.repeat(self.scale, 2), 2 * self.starts
+        return replace(self, r1=r1, r2=r2, scale=scale, starts=starts, filters=filters)
+
+    @cached_property
     def _rows(self) -> list[Indices]:
         return np.split(np.arange(len(self.r1)), self.starts[1:-1])
 
@@ -45,7 +65,7 @@ class Problem:
     def pair(self, sensors: Iterable[int]) -> tuple[Array, Array]:
         """R1 and R2 reduced to these sensors."""
         rows = self.rows(sensors)
-        return self.r1[rows][:, rows], self.r2[rows][:, rows]
+        return self.r1.take(rows, 0).take(rows, 1), self.r2.take(rows, 0).take(rows, 1)
 
     def grq(self, sensors: Sequence[int]) -> float:
         """The mean of the K largest generalized eigenvalues; missing ones count as zero."""
