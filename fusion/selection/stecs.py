@@ -16,10 +16,10 @@ from fusion.selection.problem import Found, Options, Problem
 from fusion.selection.units import noise_amplitudes
 
 # The paper halves 0..1e16 up to 200 times. Here μ is relative to the all-sensor solution and is
-# bisected on a log scale, where these steps pin it to 4 parts in 100,000.
+# bisected on a log scale, where these steps pin it to about 0.2%.
 MU_LOW = 1e-8
 MU_HIGH = 1e8
-SEARCH_STEPS = 20
+SEARCH_STEPS = 14
 
 STEPS = 500
 SETTLED = 1e-4  # no sensor's norm moves by more than this share in a step
