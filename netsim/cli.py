@@ -49,5 +49,64 @@ def run(
     console.say(f"Report:   {out / 'report.html'}")
 
 
+@app.command()
+def compare(
+    sensors: Annotated[int, typer.Option(metavar="C", help="Sensors on the grid.")] = 25,
+    lags: Annotated[int, typer.Option(metavar="L", help="Lags of each sensor.")] = 3,
+    filters: Annotated[int, typer.Option(metavar="K", help="Outputs of the filterbank.")] = 1,
+    budgets: Annotated[
+        str | None,
+        typer.Option(metavar="M,...", help="Such as 2..12 or 2,4,8. [default: 2..C/2]"),
+    ] = None,
+    runs: Annotated[int, typer.Option(metavar="N", help="Random problems.")] = 30,
+    methods: Annotated[
+        str | None,
+        typer.Option(metavar="NAME,...", help="[default: auto and the paper's methods]"),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the problems.")] = 1,
+    effort: Annotated[
+        float,
+        typer.Option(metavar="X", help="Most work to prove an optimum, as a multiple of auto's."),
+    ] = 20,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Worker processes. [default: one a core]")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="New, empty or to resume. [default: runs/compare-...]"),
+    ] = None,
+) -> None:
+    """Compare the selection methods on the paper's random problems."""
+    from netsim.study.compare.plan import parse, within
+
+    plan = parse(
+        sensors=sensors,
+        lags=lags,
+        filters=filters,
+        budgets=budgets,
+        runs=runs,
+        methods=methods,
+        seed=seed,
+        effort=effort,
+    )
+    if jobs is not None:
+        within("--jobs", jobs, 1)
+
+    from netsim.study.compare import run, scores, tables
+
+    out = out or Path("runs", plan.name)
+    try:
+        comparison = run.compare(plan, out, jobs)
+    except KeyboardInterrupt:
+        console.note(f"Stopped. Finished jobs are kept in {out}: the same command resumes.")
+        raise typer.Exit(console.INTERRUPTED) from None
+    for line in tables.closing_lines(plan, scores.paired(comparison.rows)):
+        console.say(line)
+    console.say(f"Report: {out / 'report.html'}")
+    if failures := comparison.failures:
+        first = "run {}, M = {}, {}: {}".format(*failures[0])
+        console.fail(f"{len(failures)} of the jobs failed; the same command retries them ({first})")
+
+
 def main() -> None:
     console.launch(app)

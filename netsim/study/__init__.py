@@ -1,0 +1,1 @@
+"""Studies: many jobs, run in parallel and stored as they finish."""

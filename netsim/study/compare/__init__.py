@@ -1,0 +1,1 @@
+"""`netsim compare`: the paper's Monte Carlo study of the selection methods (section 4)."""

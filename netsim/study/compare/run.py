@@ -1,0 +1,92 @@
+"""Run a comparison, and write its folder."""
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+
+from fusion.results.folder import write_atomically
+from fusion.text import cell
+from netsim.study.compare.plan import Plan
+from netsim.study.compare.report import report
+from netsim.study.compare.scores import BEST_KNOWN, PROVED, Row
+from netsim.study.compare.trial import Draw, Trial
+from netsim.study.jobs import Outcome, run_jobs
+from netsim.study.progress import study_progress
+from netsim.study.store import Store
+
+REFERENCE = "search for the optimum"
+Case = dict[str, Trial]  # one run at one budget: by method, and REFERENCE
+
+
+@dataclass(frozen=True)
+class Comparison:
+    rows: list[Row]
+    failures: list[tuple[int, int, str, str]]  # run, budget, what ran, cause
+
+
+def compare(plan: Plan, folder: Path, workers: int | None = None) -> Comparison:
+    """Run what `folder` does not hold yet, then write results.csv and report.html."""
+    with Store(folder, "compare") as store:
+        cases = list(_cases(plan))
+        jobs = {trial.key: trial for case in cases for trial in case.values()}
+        with study_progress("compare", len(jobs)) as progress:
+            outcome = run_jobs(jobs, store, workers, progress)
+        rows = [row for case in cases for row in _rows(case, outcome)]
+        failures = [
+            (trial.draw.run, trial.budget, name, cause)
+            for case in cases
+            for name, trial in case.items()
+            if (cause := outcome.failures.get(trial.key))
+        ]
+        write_atomically(folder / "results.csv", _csv(rows))
+        write_atomically(folder / "report.html", report(plan, rows, failures))
+    return Comparison(rows, failures)
+
+
+def _cases(plan: Plan) -> Iterator[Case]:
+    """Run by run: that mixes quick jobs with slow ones, so the time left is a fair guess."""
+    for run in range(1, plan.runs + 1):
+        draw = Draw(plan.sensors, plan.lags, plan.seed, run)
+        for budget in plan.budgets:
+            case = {REFERENCE: Trial(draw, plan.filters, budget, "auto", plan.effort)}
+            yield case | {name: Trial(draw, plan.filters, budget, name) for name in plan.methods}
+
+
+def _rows(case: Case, outcome: Outcome) -> Iterator[Row]:
+    keys = {name: trial.key for name, trial in case.items()}
+    results = {name: outcome.results[key] for name, key in keys.items() if key in outcome.results}
+    best, kind, no_reference = None, "", ""
+    if REFERENCE in results:
+        # Where the search ran out of effort, another method may have found a better set.
+        best = max(result["grq_db"] for result in results.values())
+        kind = PROVED if any(result["optimal"] for result in results.values()) else BEST_KNOWN
+    else:
+        no_reference = f"{REFERENCE}: {outcome.failures[keys[REFERENCE]]}"
+    for name, trial in case.items():
+        if name == REFERENCE:
+            continue
+        result = results.get(name, {})
+        yield Row(
+            trial.draw.run,
+            *trial.draw.sources(),
+            trial.budget,
+            name,
+            grq_db=result.get("grq_db"),
+            reference_db=best,
+            reference=kind,
+            gap_db=best - result["grq_db"] if result and best is not None else None,
+            seconds=result.get("seconds"),
+            chosen=";".join(map(str, result.get("chosen", ()))),
+            error=outcome.failures.get(keys[name], no_reference),
+        )
+
+
+def _csv(rows: Sequence[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(column.name for column in fields(Row))
+    for row in rows:
+        writer.writerow(f"{v:z.6f}" if isinstance(v, float) else cell(v) for v in astuple(row))
+    return text.getvalue()

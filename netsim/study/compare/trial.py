@@ -1,0 +1,123 @@
+"""One job of a comparison: one method on one random problem at one budget."""
+
+import hashlib
+import time
+from dataclasses import asdict, dataclass
+from functools import cache, lru_cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fusion
+from fusion.arrays import Array
+from fusion.gevd import decibels, leading
+from netsim.scenario import FieldTable
+from netsim.study.store import key_of
+from netsim.world.chance import stream
+from netsim.world.scene import Scene
+
+DRAWS = 1000  # `random` scores the mean of so many sets (paper, section 4)
+# The code that a result depends on.
+SOURCES = (
+    "fusion/selection/**/*.py",
+    "fusion/bandpass.py",
+    "fusion/gevd.py",
+    "netsim/study/compare/trial.py",
+    "netsim/world/chance.py",
+    "netsim/world/scene.py",
+)
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A random problem. It does not depend on how many runs the study has."""
+
+    sensors: int
+    lags: int
+    seed: int
+    run: int
+
+    def sources(self) -> tuple[int, int]:
+        """N1 and N2, each uniform in 1..2C (paper, section 4.2.2)."""
+        n1, n2 = stream(self.seed, "sources", self.run).integers(1, 2 * self.sensors + 1, 2)
+        return int(n1), int(n2)
+
+
+@lru_cache(maxsize=2)
+def covariances(draw: Draw) -> tuple[Array, Array]:
+    """The exact R1 and R2, `(sensors·lags, sensors·lags)`."""
+    targets, interferers = draw.sources()
+    table = FieldTable(sensors=draw.sensors, targets=targets, interferers=interferers)
+    seed = int(stream(draw.seed, "scene", draw.run).integers(2**63))
+    return Scene.first(table, seed).covariances(draw.lags)
+
+
+@dataclass(frozen=True)
+class Trial:
+    draw: Draw
+    filters: int
+    budget: int
+    method: str
+    effort: float = 1.0
+
+    @property
+    def key(self) -> str:
+        return key_of([asdict(self), _fingerprint()])
+
+    def __call__(self) -> dict[str, Any]:
+        _warm_up(self.method, self.draw.lags, self.filters)
+        r1, r2 = covariances(self.draw)
+        began = time.perf_counter()
+        choice = fusion.select(
+            r1,
+            r2,
+            self.budget,
+            lags=self.draw.lags,
+            filters=self.filters,
+            method=self.method,
+            effort=self.effort,
+        )
+        seconds = time.perf_counter() - began
+        if self.method == "random":
+            mean = self._mean_by_chance(r1, r2)
+            return {"grq_db": mean, "seconds": seconds, "chosen": [], "optimal": False}
+        return {
+            "grq_db": choice.grq_db,
+            "seconds": seconds,
+            "chosen": choice.sensors,
+            "optimal": choice.optimal,
+        }
+
+    def _mean_by_chance(self, r1: Array, r2: Array) -> float:
+        """In dB. Scored here because `select` would check the same matrices at every draw."""
+        chance = stream(self.draw.seed, "random", self.draw.run, self.budget)
+        rows = np.arange(len(r1)).reshape(self.draw.sensors, self.draw.lags)
+        total = 0.0
+        for _ in range(DRAWS):
+            kept = chance.choice(rows, self.budget, replace=False).ravel()
+            values, _ = leading(r1[kept][:, kept], r2[kept][:, kept], self.filters)
+            total += decibels(values.mean())
+        return total / DRAWS
+
+
+@cache
+def _warm_up(method: str, lags: int, filters: int) -> None:
+    """Load a method's modules and kernels, so that the clock sees only the selection."""
+    lags = min(lags, 3)
+    r1, r2 = covariances(Draw(sensors=9, lags=lags, seed=0, run=0))
+    fusion.select(r1, r2, 4, lags=lags, filters=min(filters, 4), method=method)
+
+
+@cache
+def _fingerprint() -> str:
+    """Changes with the methods, the model or the libraries, so that no stale result is reused."""
+    root = Path(fusion.__file__).parent.parent
+    digest = hashlib.sha256(FieldTable().model_dump_json().encode())
+    for pattern in SOURCES:
+        for path in sorted(root.glob(pattern)):
+            digest.update(path.read_bytes())
+    for library in ("numpy", "scipy", "numba"):
+        digest.update(version(library).encode())
+    return digest.hexdigest()

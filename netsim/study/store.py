@@ -1,0 +1,84 @@
+"""A study's finished work, key to JSON result, in one SQLite file that survives a kill."""
+
+import hashlib
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from fusion.errors import InputError
+from fusion.results.folder import refuse_used
+
+FORMAT = 1
+
+
+def key_of(description: object) -> str:
+    """A key from everything, as JSON-able values, that a result depends on."""
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+
+
+class Store:
+    """Claims a folder for one kind of study, and keeps other processes out until it is closed.
+
+    The folder must be new, empty, or hold this kind's store.
+    """
+
+    def __init__(self, folder: Path, kind: str) -> None:
+        self.path = folder / f"{kind}.sqlite"
+        if not self.path.is_file():
+            refuse_used(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        with self._explained():
+            self._db = sqlite3.connect(self.path, timeout=0)
+            try:
+                self._claim()
+            except BaseException:
+                self._db.close()
+                raise
+
+    def get(self, key: str) -> Any:
+        """Raises KeyError if nothing is stored."""
+        with self._explained():
+            row = self._db.execute("SELECT result FROM results WHERE key = ?", (key,)).fetchone()
+        if row is None:
+            raise KeyError(key)
+        return json.loads(row[0])
+
+    def put(self, key: str, result: object) -> None:
+        with self._explained(), self._db:
+            self._db.execute("REPLACE INTO results VALUES (?, ?)", (key, json.dumps(result)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._db.close()
+
+    def _claim(self) -> None:
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        self._db.execute("BEGIN EXCLUSIVE")
+        if not self._db.execute("SELECT 1 FROM sqlite_master").fetchall():
+            self._db.execute("CREATE TABLE results (key TEXT PRIMARY KEY, result TEXT NOT NULL)")
+            self._db.execute(f"PRAGMA user_version = {FORMAT}")
+        (found,) = self._db.execute("PRAGMA user_version").fetchone()
+        if found != FORMAT:
+            raise InputError(
+                f"{self.path} has format {found}, but this wakeset reads format {FORMAT}: "
+                "choose another folder"
+            )
+        self._db.commit()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorname == "SQLITE_BUSY":
+                raise InputError(
+                    f"another study is running in {self.path.parent}: wait or choose another folder"
+                ) from None
+            raise InputError(
+                f"cannot use {self.path} ({error}): check the disk or choose another folder"
+            ) from None
