@@ -82,7 +82,7 @@ class LocalSearch:
                 break
             self._charge(base)
             rest = dropping(problem, base, np.array(kept))
-            order += [kept[i] for i in np.argsort(-rest, kind="stable")[: 1 + len(kept) // 8]]
+            order += [kept[i] for i in np.argsort(-rest, kind="stable")[: 1 + len(kept) // 6]]
             kept = [c for c in kept if c not in order]
         return order + kept
 

@@ -25,7 +25,6 @@ from fusion.selection.tree import (
 )
 
 
-
 class OneFilter:
     def __init__(self, problem: Problem, tree: Tree) -> None:
         self._tree = tree
@@ -63,7 +62,7 @@ def _search(
         last = _lone_winner(tree, z, offsets, level, block)
         if last >= 0:
             return FOUND, spent, last
-        spent += _mark(tree, z, offsets, level, block)
+        spent += _mark(tree, z, offsets, level, v, block)
     elif renew:  # t has risen: what was safe stays so, but the complements have changed
         for above in range(level):
             _complement(tree, z, offsets, above, v, block, index, renew)
@@ -86,7 +85,7 @@ def _search(
         if fit > 1:
             level += 1
             if fit > 2 or level < tree.forced:
-                spent += _mark(tree, z, offsets, level, block)
+                spent += _mark(tree, z, offsets, level, v, block)
     tree.level[0] = level
     return PAUSED, spent, -1
 
@@ -148,13 +147,7 @@ def _complement(
         own = U(first) + a
         for j in range(n):
             v[a, j] = z[here, min(own, index[j]), max(own, index[j])]
-        for b in range(a):
-            factor = block[a, b]
-            for j in range(n):
-                v[a, j] -= factor * v[b, j]
-        factor = block[a, a]
-        for j in range(n):
-            v[a, j] *= factor
+    _whiten(v, block, size, U(0), n)
 
     for child in range(count):
         end = U(offsets[level + 1, child + 1])
@@ -163,39 +156,60 @@ def _complement(
             if whole:
                 for j in range(i, n):
                     z[below, i, j] = z[here, source, index[j]]
-                for a in range(U(size)):
-                    factor = v[a, i]
-                    for j in range(i, n):
-                        z[below, i, j] -= factor * v[a, j]
             else:
                 for j in range(i, end):
                     entry = z[here, source, index[j]]
                     for a in range(U(size)):
                         entry -= v[a, i] * v[a, j]
                     z[below, i, j] = entry
-    return 100 + rows * size * (8 + 0.12 * rows * whole)
+    if whole:
+        _subtract(z, below, v, size, U(0), n)
+    return 150 + rows * size * (10 + 0.15 * rows * whole)
 
 
 @compiled
-def _mark(tree: Tree, z: Array, offsets: Indices, level: int, block: Array) -> float:
+def _mark(tree: Tree, z: Array, offsets: Indices, level: int, v: Array, block: Array) -> float:
     """Mark as safe each candidate that keeps the safe ones definite. Returns the work."""
     if level < tree.forced:
         force(tree, level)
         return 0.0
-    count, spare = tree.counts[level], len(z) - 1
-    w, n = z[spare], U(offsets[level, count])
+    count, spare = tree.counts[level], U(len(z) - 1)
+    n = U(offsets[level, count])
     for i in range(n):
         for j in range(i, n):
-            w[i, j] = z[U(level), i, j]
+            z[spare, i, j] = z[U(level), i, j]
     for place in range(count):
         first, stop = offsets[level, place], offsets[level, place + 1]
         safe = _factor(z, spare, first, stop - first, block)
         tree.marks[level, place] = SAFE if safe else OPEN
         if safe:
-            for k in range(U(first), U(stop)):
-                reciprocal = 1 / w[k, k]
-                for i in range(k + U(1), n):
-                    factor = w[k, i] * reciprocal
-                    for j in range(i, n):
-                        w[i, j] -= factor * w[k, j]
+            for a in range(U(stop - first)):
+                for j in range(U(stop), n):
+                    v[a, j] = z[spare, U(first) + a, j]
+            _whiten(v, block, stop - first, U(stop), n)
+            _subtract(z, spare, v, stop - first, U(stop), n)
     return 2.5 * n**2 + 0.02 * n**3
+
+
+@inlined
+def _whiten(v: Array, block: Array, size: int, start: int, stop: int) -> None:
+    """Solve with the Cholesky factor in `block`, for these columns of v."""
+    for a in range(U(size)):
+        for b in range(a):
+            factor = block[a, b]
+            for j in range(start, stop):
+                v[a, j] -= factor * v[b, j]
+        factor = block[a, a]
+        for j in range(start, stop):
+            v[a, j] *= factor
+
+
+@inlined
+def _subtract(z: Array, level: int, v: Array, size: int, start: int, stop: int) -> None:
+    """Take vᵀv from part of a matrix. The loops are short, so each pass takes three rows of v."""
+    for first in range(0, size, 3):
+        a, b, c = U(first), U(min(first + 1, size - 1)), U(min(first + 2, size - 1))
+        for i in range(start, stop):
+            x, y, w = v[a, i], v[b, i] * (b > a), v[c, i] * (c > b)
+            for j in range(i, stop):
+                z[level, i, j] -= x * v[a, j] + y * v[b, j] + w * v[c, j]

@@ -42,7 +42,15 @@ def plant(problem: Problem, ranking: list[int]) -> Tree:
     candidates[0], counts[0] = [*ranking, *problem.required], problem.sensors
     forced, level = len(problem.required), np.array([-1])
     return Tree(
-        problem.starts, costs, forced, level, counts, candidates, marks, taken, np.full(levels, room)
+        problem.starts,
+        costs,
+        forced,
+        level,
+        counts,
+        candidates,
+        marks,
+        taken,
+        np.full(levels, room),
     )
 
 

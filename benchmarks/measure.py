@@ -1,0 +1,35 @@
+"""What the benchmarks share: targets that set the exit code, and peak memory."""
+
+import resource
+import sys
+from pathlib import Path
+from typing import Self
+
+
+class Targets:
+    def __init__(self) -> None:
+        self._missed = 0
+
+    def at_most(self, what: str, value: float, limit: float) -> None:
+        self._report(what, value, f"at most {limit:g}", value <= limit)
+
+    def at_least(self, what: str, value: float, limit: float) -> None:
+        self._report(what, value, f"at least {limit:g}", value >= limit)
+
+    def _report(self, what: str, value: float, target: str, met: bool) -> None:
+        self._missed += not met
+        print(f"{'ok    ' if met else 'MISSED'} {what}: {value:.3g} ({target})", flush=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if self._missed and kind is None:
+            sys.exit(1)
+
+
+def peak_megabytes() -> float:
+    """Of this process. Linux's own counter is used because `getrusage` survives an exec."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
