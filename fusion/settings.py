@@ -1,16 +1,18 @@
 """The `[fusion]` table, which scenarios and live configs share, and its defaults."""
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, Field, PlainSerializer, field_validator, model_validator
 
 from fusion.errors import InputError, suggest
 from fusion.limits import MAX_BLOCK, MAX_LAGS, MAX_NAME_BYTES, MAX_NODES, MAX_ROWS
 from fusion.protocol.wire import valid_name
 from fusion.selection import METHODS
-from fusion.tomlfile import Count, Positive, Table
+from fusion.selection.problem import COST_SLACK
+from fusion.tomlfile import Count, NonNegative, Positive, Table
 
 
 def check_name(name: str) -> str:
@@ -28,11 +30,13 @@ def _check_band(band: list[float]) -> list[float]:
 Name = Annotated[str, AfterValidator(check_name)]
 # `inf` turns forgetting off. It is kept as a number that JSON can hold.
 Memory = Annotated[float, Field(gt=0), AfterValidator(lambda seconds: min(seconds, 1e30))]
+# A number of nodes, or with `costs` a sum of them.
+Amount = Annotated[Positive, PlainSerializer(lambda x: int(x) if x == int(x) else x)]
 Band = Annotated[list[Positive], AfterValidator(_check_band)]
 
 
 class Fusion(Table):
-    budget: Count
+    budget: Amount
     lags: Annotated[Count, Field(le=MAX_LAGS)] = 1
     filters: Count = 1
     method: str = "auto"
@@ -42,6 +46,13 @@ class Fusion(Table):
     memory: Memory | None = None
     block: Positive | None = None
     wait: Positive | None = None
+    guard: NonNegative | None = None
+    effort: Positive = 0.25
+    overhead: NonNegative = 0.25
+    peak: Amount | None = None
+    costs: dict[str, Positive] = Field(default={})
+    require: list[str] = Field(default=[])
+    forbid: list[str] = Field(default=[])
 
     @field_validator("method")
     @classmethod
@@ -50,29 +61,61 @@ class Fusion(Table):
             raise ValueError(f"unknown method {method!r}: {suggest(method, METHODS)}")
         return method
 
-    def check_nodes(self, channels: Mapping[str, int]) -> None:
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.check_budget(self.budget)
+        if self.costs and not METHODS[self.method].takes_costs:
+            raise ValueError(f"method {self.method!r} cannot honour costs: use 'auto'")
+        if both := set(self.require) & set(self.forbid):
+            raise ValueError(f"{min(both)!r} is in both require and forbid")
+        return self
+
+    def cost(self, nodes: Iterable[str]) -> float:
+        return sum(self.costs.get(node, 1) for node in nodes)
+
+    def check_budget(self, budget: float) -> None:
+        """Refuse a budget that the other keys rule out."""
+        if not self.costs and budget != int(budget):
+            raise InputError(f"budget is {budget:g}, but without costs it is a whole number")
+        if self.peak and self.peak < budget:
+            raise InputError(f"peak is {self.peak:g}, under the budget of {budget:g}: raise it")
+        if (needed := self.cost(set(self.require))) > budget * COST_SLACK:
+            raise InputError(f"require takes {needed:g}, over the budget of {budget:g}")
+
+    def check_nodes(self, channels: Mapping[str, int], budget: float | None = None) -> None:
         """Refuse settings that cannot work with these nodes, given each one's channel count."""
+        budget = budget or self.budget
+        self.check_budget(budget)
         rows = sum(channels.values()) * self.lags
         if len(channels) > MAX_NODES or rows > MAX_ROWS:
             raise InputError(
                 f"{len(channels)} nodes with fusion.lags = {self.lags} make {rows} rows; the "
                 f"limits are {MAX_NODES} nodes and {MAX_ROWS} rows: use fewer sensors or lags"
             )
-        if self.budget > len(channels):
-            raise InputError(
-                f"fusion.budget is {self.budget}, but there are only {len(channels)} sensors: "
-                "lower the budget"
-            )
-        most = sum(sorted(channels.values())[-self.budget :]) * self.lags
-        if self.filters > most:
+        for key in ("costs", "require", "forbid"):
+            for name in getattr(self, key):
+                if name not in channels:
+                    raise InputError(f"fusion.{key} has no node {name!r}: {suggest(name, channels)}")
+        allowed = {node: count for node, count in channels.items() if node not in self.forbid}
+        if budget > self.cost(allowed) * COST_SLACK:
+            there = f"all cost {self.cost(allowed):g}" if self.costs else f"only {len(allowed)}"
+            raise InputError(f"the budget is {budget:g}, but there are {there} sensors: lower it")
+        if not (count := self._most_nodes(allowed, budget)):
+            raise InputError(f"a budget of {budget:g} pays for no node: raise it")
+        if self.filters > (most := sum(sorted(allowed.values())[-count:]) * self.lags):
             raise InputError(
                 f"fusion.filters is {self.filters}, but the budget and lags give at most {most} "
                 "(M·L): lower filters, or raise budget or lags"
             )
 
-    def resolved(self, rate: float, channels: int = 1) -> "Tuning":
-        """Fill in the defaults for nodes of this many channels, sampling at this rate."""
-        rows = self.budget * channels * self.lags
+    def _most_nodes(self, nodes: Iterable[str], budget: float) -> int:
+        totals = accumulate(sorted(self.cost([node]) for node in nodes))
+        return sum(total <= budget * COST_SLACK for total in totals)
+
+    def resolved(self, rate: float, channels: Mapping[str, int]) -> "Tuning":
+        """Fill in the defaults for this rate and these nodes, as far as they are known."""
+        count = self._most_nodes(channels, self.budget) if self.costs else 0
+        rows = (count or math.ceil(self.budget)) * max(channels.values(), default=1) * self.lags
         # A filter of d weights learned from n samples loses about d/n of its SNR.
         survey = self.survey or max(100, 11 * rows) / rate
         if survey * rate <= rows:
@@ -92,6 +135,7 @@ class Fusion(Table):
             "memory": self.memory or max(300, 40 * survey),
             "block": block / rate,
             "wait": self.wait or max(2 * block / rate, 0.5),
+            "guard": self.guard or 0.0,
         }
         return Tuning.model_construct(**(dict(self) | filled), rate=rate)
 
@@ -104,6 +148,17 @@ class Tuning(Fusion):
     memory: float
     block: float
     wait: float
+    guard: float
+
+    @property
+    def retry(self) -> float:
+        """Seconds before a command is repeated."""
+        return self.wait / 6
+
+    @property
+    def silence(self) -> float:
+        """Seconds without an expected word after which a node counts as lost."""
+        return max(4 * self.block, 2.5 * self.wait)
 
     @property
     def block_samples(self) -> int:
@@ -112,6 +167,10 @@ class Tuning(Fusion):
     @property
     def survey_samples(self) -> int:
         return math.ceil(self.survey * self.rate - 1e-6)
+
+    @property
+    def guard_samples(self) -> int:
+        return math.ceil(self.guard * self.rate - 1e-6)
 
     @property
     def history(self) -> int:

@@ -8,20 +8,20 @@ import numpy as np
 
 from fusion import __version__
 from fusion.center import Center
-from fusion.center.layout import Layout
+from fusion.center.align import SKEW
 from fusion.center.tracker import Filtered
+from fusion.errors import InputError, suggest
 from fusion.protocol import blocks
 from fusion.protocol.messages import Selection
 from fusion.protocol.wire import Wire, publish_size
 from fusion.recordings.recording import STATES
 from fusion.results.folder import FORMAT, RunFolder
 from fusion.results.history import History
-from fusion.results.power import Power
 from netsim.scenario import Scenario
-from netsim.score.inputs import Inputs
-from netsim.score.truth import Truth
+from netsim.score.scores import Scores
 from netsim.simulation import Simulation
 from netsim.transport import Transport
+from netsim.world.clock import worst_lateness
 from netsim.world.network import Network
 from netsim.world.signals import open_signals
 
@@ -35,8 +35,19 @@ class Run:
         self.scenario = scenario
         self.signals = signals = open_signals(scenario)
         scenario.fusion.check_nodes(signals.channels)
-        self.tuning = scenario.fusion.resolved(signals.rate, max(signals.channels.values()))
-        self.wire = Wire(scenario.network, json_blocks=scenario.encoding == "json")
+        self.tuning = scenario.fusion.resolved(signals.rate, signals.channels)
+        for event in scenario.event:
+            if event.node is not None and event.node not in signals.channels:
+                raise InputError(f"no node {event.node!r}: {suggest(event.node, signals.channels)}")
+            if event.budget:
+                scenario.fusion.check_nodes(signals.channels, event.budget)
+        if (worst := worst_lateness(scenario.node, signals.duration)) > SKEW / 2:
+            raise InputError(
+                f"the clocks would drift by {worst:.3g} s; the limit is {SKEW / 2:g} s: "
+                "set node.sync_every"
+            )
+        as_json = scenario.encoding == "json"
+        self.wire = Wire(scenario.network, json_blocks=as_json, bits=scenario.node.bits)
         delay = scenario.selection_delay
         self.selection_delay = self.tuning.block if delay is None else delay
         self.time, self.complete = 0.0, False
@@ -49,53 +60,53 @@ class Run:
     ) -> None:
         signals, tuning = self.signals, self.tuning
         self._folder, self._progress = folder, progress
-        self._read = 0  # samples of the tape that the scores have had
         self.history = History(tuning.block)
-        self.power = Power(tuning.rate, tuning.block)
-        self.inputs = Inputs(sum(signals.channels.values()))
-        layout = Layout((*signals.channels,), (*signals.channels.values(),), tuning.lags)
-        self.truth = Truth(signals.truth, layout, tuning) if signals.truth else None
         self.center = Center(tuning)
         self.network = Network(self.scenario, signals, tuning, self.wire, self.history)
+        self.scores = Scores(self.scenario, signals, tuning, self.network)
         simulation = Simulation(
             self.network, self.center, self.wire, transport, self, self.selection_delay
         )
+        for event in self.scenario.event:
+            if event.budget:
+                simulation.set_budget(event.at, event.budget)
         simulation.run(signals.duration)
-        self._catch_up(signals.length)
+        self.scores.catch_up(signals.length)
         self._fill(signals.length)
         self.time, self.complete = signals.duration, True
 
+    @property
+    def index(self) -> int:
+        return min(int(self.time * self.tuning.rate), self.signals.length)
+
     def output(self, output: Filtered, time: float) -> None:
-        self.power.add(output)
-        self.inputs.output(output)
-        if self.truth:
-            self.truth.add(output)
+        self.scores.output(output, time)
         if self._folder:
             self._fill(output.index)
             self._folder.output(output)
 
     def selection(self, selection: Selection) -> None:
+        self.time = selection.time
+        if self.scores.baselines and not self.history.selections:
+            self.scores.catch_up(self.index)
+            self.scores.baselines.begin(selection.sensors)
         self.history.selected(selection)
         if self._folder:
             self._folder.selection(selection)
-            self._folder.summary(self.summary())
+            if selection.switched:
+                self._folder.summary(self.summary())
 
     def passed(self, time: float) -> None:
         self.time = time
-        index = min(int(time * self.tuning.rate), self.signals.length)
-        if index >= self._read + STRIDE:
-            self._catch_up(index)
-            settled = index - self.center.aligner.reach
+        if self.index >= self.scores.read + STRIDE:
+            self.scores.catch_up(self.index)
+            settled = self.index - self.center.aligner.reach
             self._fill(settled)
             self.network.tape.forget(settled - STRIDE)
+            if self.scores.truth:
+                self.scores.truth.forget(settled)
         if self._progress:
             self._progress(time, self.signals.duration)
-
-    def _catch_up(self, stop: int) -> None:
-        if stop > self._read:
-            for chunk in self.network.tape.pieces(self._read, stop):
-                self.inputs.add(chunk)
-            self._read = stop
 
     def _fill(self, stop: int) -> None:
         """Write the rows that have no output, up to this sample."""
@@ -107,19 +118,19 @@ class Run:
 
     def all_awake_bytes(self) -> int:
         """The data messages that all nodes would have sent by now."""
-        tuning, total = self.tuning, 0
+        tuning, bits, total = self.tuning, self.scenario.node.bits, 0
         for node, channels in self.signals.channels.items():
-            payload = blocks.size(channels, tuning.block_samples + tuning.history)
+            payload = blocks.size(channels, tuning.block_samples + tuning.history, bits)
             total += publish_size(self.wire.node_topic(node, "data"), payload)
+            total += self.scenario.link.header
         if self.scenario.encoding == "json" and (sent := self.history.messages["data"]):
             total = self.history.bytes()["data"] * len(self.signals.channels) // sent
         return round(total * self.time / tuning.block)
 
     def summary(self) -> dict[str, Any]:
         history, time = self.history, self.time
-        snr_db, basis = (self.truth.snr.mean, "truth") if self.truth else self.power.snr()
         sent = sum(history.bytes().values())
-        summary = {
+        return {
             "format": FORMAT,
             "wakeset": __version__,
             "complete": self.complete,
@@ -130,21 +141,15 @@ class Run:
             "switches": history.switches,
             "mean_streams": history.mean_streams(time),
             "peak_streams": history.peak_streams,
-            "snr_db": snr_db,
-            "snr_basis": basis,
-            "output_share": self.power.samples / max(time * self.tuning.rate, 1),
             "bytes": sent,
             "all_awake_bytes": self.all_awake_bytes(),
             "kbit_per_s": sent * 8e-3 / time if time else 0.0,
             "bytes_by_kind": history.bytes(),
             "messages": dict(sorted(history.messages.items())),
-            "losses": dict(sorted((+self.center.counts).items())),
+            "losses": dict(sorted((self.center.counts + self.network.channel.dropped).items())),
+            **self.scores.figures(time),
+            "scenario": self.resolved(),
         }
-        if self.truth and snr_db is not None:
-            optimum_db = self.truth.optimum.mean or 0.0
-            summary["optimum_db"], summary["regret_db"] = optimum_db, optimum_db - snr_db
-            summary["optimum_proved"] = self.truth.proved
-        return summary | {"scenario": self.resolved()}
 
     def resolved(self) -> dict[str, Any]:
         """The scenario with its defaults filled in. It gives this same run again."""

@@ -48,7 +48,7 @@ def run_scenario(
 
 
 def _require_output(run: Run) -> None:
-    if not run.power.samples:
+    if not run.scores.card.power.samples:
         raise InputError(
             f"the run ended at {run.time:g} s, before the first selection gave any output; it "
             f"was waiting for {run.center.planner.waiting_for}. Raise duration or lower "

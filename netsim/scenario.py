@@ -1,14 +1,16 @@
 """The scenario file's schema. docs/scenarios.md describes each key."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from fusion import tomlfile
 from fusion.limits import MAX_NODES
-from fusion.settings import Band, Fusion, Name
+from fusion.protocol.blocks import FLOAT, MAX_BITS
+from fusion.settings import Amount, Band, Fusion, Name
 from fusion.tomlfile import Count, NonNegative, Positive, Table, Whole
 
 FORMAT = 1
@@ -17,6 +19,15 @@ MAX_SOURCES = 512
 Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
 Point = Annotated[list[Coordinate], Field(min_length=2, max_length=2)]
 SourceCount = Annotated[Whole, Field(ge=0, le=MAX_SOURCES)]
+
+
+Share = Annotated[float, Field(ge=0, lt=1)]
+
+
+def _check_source(name: str) -> str:
+    if not re.fullmatch(r"[ti][0-9]{1,4}", name):
+        raise ValueError(f"targets are named t1, t2, ... and interferers i1, i2, ..., not {name!r}")
+    return name
 
 
 class Source(Table):
@@ -34,6 +45,7 @@ class FieldTable(Table):
     source: list[Source] = Field(default=[])
     form: Literal["on-off", "apart"] = "on-off"
     switch_every: Positive | None = None
+    scene_every: Positive | None = None
     target_gain: Positive = 0.5
     interferer_gain: Positive = 6
     sensor_noise: Annotated[float, Field(ge=1e-5, le=1e3)] = 0.01
@@ -69,12 +81,87 @@ class RecordingTable(Table):
     target: str
     noise: str
     band: Band | None = None
+    rate: Positive | None = None
+    label_column: str | None = None
 
     @model_validator(mode="after")
     def _two_states(self) -> Self:
         if self.target == self.noise:
             raise ValueError("target and noise are the same: give two different labels")
         return self
+
+
+class LinkTable(Table):
+    loss: Share = 0
+    burst_loss: Share = 0
+    burst_length: Positive = 2
+    delay: Annotated[NonNegative, Field(le=60)] = 0
+    jitter: Annotated[NonNegative, Field(le=60)] = 0
+    duplicate: Share = 0
+    reorder: Share = 0
+    capacity: Positive | None = None
+    header: Annotated[Whole, Field(ge=0, le=1000)] = 40
+
+
+class NodeTable(Table):
+    bits: Whole = 32
+    buffer: Annotated[Whole, Field(ge=0, le=1024)] = 16
+    wake_delay: Annotated[NonNegative, Field(le=3600)] = 0
+    poll: Annotated[Positive, Field(ge=0.01, le=3600)] | None = None
+    clock_offset: Annotated[NonNegative, Field(le=1)] = 0
+    clock_drift: Annotated[NonNegative, Field(le=1000)] = 0
+    sync_every: Positive | None = None
+    radio: Literal["cc2420", "nrf52840", "esp32"] = "nrf52840"
+    battery: Positive = 1000
+    sensor_current: NonNegative = 0
+
+    @field_validator("bits")
+    @classmethod
+    def _encodable(cls, bits: int) -> int:
+        if bits != FLOAT and not 1 <= bits <= MAX_BITS:
+            raise ValueError(f"give 1 to {MAX_BITS}, or {FLOAT} for floats, not {bits}")
+        return bits
+
+
+# The keys that each kind of event needs, and those that it may have.
+EVENT_KEYS = {
+    "move": (["source", "position"], ["over"]),
+    "appear": (["source"], ["position", "band"]),
+    "stop": (["source"], []),
+    "scene": ([], []),
+    "fail": (["node"], []),
+    "recover": (["node"], []),
+    "reboot": (["node"], []),
+    "budget": (["budget"], []),
+}
+
+
+class Event(Table):
+    at: NonNegative
+    kind: Literal["move", "appear", "stop", "scene", "fail", "recover", "reboot", "budget"]
+    source: Annotated[str, AfterValidator(_check_source)] | None = None
+    position: Point | None = None
+    over: NonNegative | None = None
+    band: Band | None = None
+    node: str | None = None
+    budget: Amount | None = None
+
+    @model_validator(mode="after")
+    def _right_keys(self) -> Self:
+        needed, optional = EVENT_KEYS[self.kind]
+        given = self.model_fields_set - {"at", "kind"}
+        if not set(needed) <= given <= {*needed, *optional}:
+            keys = ", ".join(["at", *needed, *(f"{key} (optional)" for key in optional)])
+            raise ValueError(f"an event of kind {self.kind!r} takes {keys}")
+        return self
+
+    @property
+    def in_field(self) -> bool:
+        return self.node is None and self.budget is None
+
+    def __str__(self) -> str:
+        subject = f"{self.budget:g}" if self.budget else self.source or self.node
+        return f"{self.kind} {subject}" if subject else "new scene"
 
 
 class Scenario(Table):
@@ -84,9 +171,13 @@ class Scenario(Table):
     network: Name = "default"
     encoding: Literal["binary", "json"] = "binary"
     selection_delay: NonNegative | None = None
+    baselines: bool = True
     field: FieldTable | None = None
     recording: RecordingTable | None = None
     fusion: Fusion
+    link: LinkTable = LinkTable()
+    node: NodeTable = NodeTable()
+    event: list[Event] = Field(default=[])
 
     @field_validator("format")
     @classmethod
@@ -99,6 +190,10 @@ class Scenario(Table):
     def _one_source(self) -> Self:
         if (self.field is None) == (self.recording is None):
             raise ValueError("give exactly one source of signals: [field] or [recording]")
+        if self.recording and any(event.in_field for event in self.event):
+            raise ValueError("a recording has no sources to change: such events need [field]")
+        if self.encoding == "json" and self.node.bits != FLOAT:
+            raise ValueError("node.bits needs the binary encoding")
         return self
 
 

@@ -9,8 +9,7 @@ from fusion.protocol.messages import Command, Selection, Unreadable
 from fusion.protocol.wire import Wire
 from netsim.transport import Transport
 from netsim.world.network import Network
-from netsim.world.node import Process
-from netsim.world.time import at, now, ticks
+from netsim.world.time import Process, at, now, ticks
 
 
 class Observer(Protocol):
@@ -74,9 +73,15 @@ class Simulation:
                     self._env.process(self._select(event))
         transport.announce(announcements)
         for packet in transport.to_nodes(commands):
-            self._network.deliver(packet)
+            command = wire.decode(*packet)
+            assert isinstance(command, Command)
+            self._network.deliver(command, packet.size)
         return bool(commands)
+
+    def set_budget(self, time: float, budget: float) -> None:
+        change = at(self._env, time)
+        change.callbacks.append(lambda event: self._center.set_budget(budget, now(self._env)))
 
     def _select(self, request: Request) -> Process:
         yield at(self._env, now(self._env) + self._selection_delay)
-        self._center.decide(request, request.solve(), now(self._env))
+        self._center.decide(request.solve())

@@ -5,10 +5,11 @@ The rules, for whoever drives it:
 1. Time is in seconds on the samples' own axis, so sample i is taken at about i / rate.
 2. Hand over each message with `receive`, then call `poll` and act on what it returns.
 3. Call `poll` again no later than `deadline`, even if no message has come.
-4. Answer each `Request` with `decide`, whenever its `solve` is done. The old filter goes on
-   until then.
+4. Answer each `Request` by handing the result of its `solve` to `decide`, however much later.
+   The old filter goes on until then.
 """
 
+import math
 from collections import Counter
 
 from fusion.center.align import Aligner
@@ -25,33 +26,34 @@ Event = Filtered | Command | Selection | Request
 
 
 class Center:
-    def __init__(self, tuning: Tuning) -> None:
+    def __init__(self, tuning: Tuning, start: float = 0.0) -> None:
         self.tuning = tuning
         self.counts: Counter[str] = Counter()  # blocks and messages not used, by cause
         self.roster = Roster(tuning, self.counts)
         self.aligner = Aligner(tuning, self.counts)
-        self.states = States(tuning.history)
-        self.planner = Planner(tuning, self.roster)
-        self._events: list[Event] = []
+        self.states = States(tuning.history, tuning.guard_samples)
+        self.planner = Planner(tuning, self.roster, self.states, start)
 
     def receive(self, message: Message, now: float) -> None:
         if isinstance(message, Block):
-            if self.roster.accepts(message):
+            if self.roster.accepts(message, now):
                 self.aligner.add(message, now)
         elif isinstance(message, Status):
-            self.roster.status(message)
+            self.roster.status(message, now)
         elif isinstance(message, State):
             index = round(now * self.tuning.rate) if message.index is None else message.index
             self.states.set(index, message.state)
 
-    def decide(self, request: Request, choice: Choice, now: float) -> None:
-        self._events.append(self.planner.decide(request, choice, now))
+    def decide(self, choice: Choice | None) -> None:
+        self.planner.answer(choice)
+
+    def set_budget(self, budget: float, now: float) -> None:
+        self.planner.set_budget(budget, now)
 
     def poll(self, now: float) -> list[Event]:
-        events, self._events = self._events, []
-        events += self._filter(now)
-        events += self.planner.step(now)
-        events += self.roster.commands(now)
+        events: list[Event] = [*self._filter(now), *self.planner.step(now), *self.roster.poll(now)]
+        if self.roster.news:  # a node has just been found lost
+            events += [*self.planner.step(now), *self.roster.poll(now)]
         for node, index in self.aligner.requests(now, self.roster.streaming):
             events.append(self.roster.command(node, resend=index))
         return events
@@ -62,14 +64,12 @@ class Center:
 
     @property
     def deadline(self) -> float:
-        return min(self.aligner.deadline, self.roster.deadline, self.planner.deadline)
+        return min(self.aligner.deadline, self.roster.deadline)
 
     def _filter(self, now: float, flush: bool = False) -> list[Filtered]:
         outputs, roster, planner = [], self.roster, self.planner
         for aligned in self.aligner.release(now, roster.streaming, roster.layout, flush):
             for stretch in self.states.split(aligned):
-                # Filter first: the output never comes from a filter that has seen its samples.
-                if planner.tracker and (output := planner.tracker.apply(stretch)):
+                if output := planner.take(stretch):
                     outputs.append(output)
-                planner.learn(stretch)
         return outputs

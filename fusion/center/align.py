@@ -46,6 +46,8 @@ class Aligner:
         self._frames: dict[int, Frame] = {}
         self._next: int | None = None  # the frame to release next
         self._reached = 0  # frames before this one are due
+        self._held_until = math.inf
+        self._polled = -math.inf
         self._spread = 0.0  # how long after a frame is due its first transmissions still come
 
     def __len__(self) -> int:
@@ -54,7 +56,8 @@ class Aligner:
     @property
     def reach(self) -> int:
         """Output never comes for a sample more than this many before the present."""
-        return math.ceil((SKEW + self._tuning.wait) * self._tuning.rate) + 2 * self._length
+        tuning = self._tuning
+        return math.ceil((SKEW + tuning.wait + tuning.guard) * tuning.rate) + 2 * self._length
 
     def add(self, block: Block, now: float) -> None:
         length, tuning = self._length, self._tuning
@@ -83,12 +86,18 @@ class Aligner:
         self, now: float, expected: Mapping[str, int], layout: Layout, flush: bool = False
     ) -> Iterator[Stretch]:
         """The frames that are complete or waited out. `expected` has each node's first sample."""
+        self._held_until = math.inf
         while self._frames and self._next is not None:
             number = self._next if self._next in self._frames else min(self._frames)
             frame = self._frames[number]
             missing = self._missing(number, expected)
             overdue = now >= frame.due + self._tuning.wait
             if (missing or number >= self._reached) and not (overdue or flush):
+                return
+            # A change of state just after the frame must be heard of first.
+            ripe = (number + 1) * self._tuning.block + self._tuning.guard
+            if self._tuning.guard and now < ripe and not flush:
+                self._held_until = ripe
                 return
             if not flush:
                 self._counts["missing"] += len(missing) + (number - self._next) * len(expected)
@@ -99,15 +108,18 @@ class Aligner:
 
     def requests(self, now: float, expected: Mapping[str, int]) -> Iterator[tuple[str, int]]:
         """The (node, sample) of each block to ask for again now."""
+        self._polled = now
         for number, frame in self._frames.items():
             if frame.requests < REQUESTS and now >= self._request_time(frame):
-                frame.requests += 1
+                while frame.requests < REQUESTS and now >= self._request_time(frame):
+                    frame.requests += 1
                 for node in self._missing(number, expected):
                     yield node, (number + 1) * self._length - 1
 
     @property
     def deadline(self) -> float:
-        return min(map(self._request_time, self._frames.values()), default=math.inf)
+        times = (self._request_time(frame) for frame in self._frames.values())
+        return min([self._held_until, *(time for time in times if time > self._polled)])
 
     def _request_time(self, frame: Frame) -> float:
         """Requests are spread over the wait, after the time that jitter alone explains."""

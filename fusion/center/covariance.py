@@ -7,7 +7,9 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.center.layout import Layout
+from fusion.center.stretch import Stretch
 from fusion.protocol.messages import Label
+from fusion.settings import Tuning
 
 LABELS: tuple[Label, Label] = ("target", "noise")
 
@@ -33,6 +35,10 @@ class Sums:
 
 
 class Covariances:
+    @classmethod
+    def tuned(cls, layout: Layout, tuning: Tuning) -> "Covariances":
+        return cls(layout, tuning.memory * tuning.rate, tuning.survey_samples)
+
     def __init__(self, layout: Layout, memory: float, floor: float) -> None:
         """Samples fade by 1/e in `memory` samples of elapsed time, but never to under `floor`.
 
@@ -50,6 +56,17 @@ class Covariances:
             keep = max(fade, self._floor / sums.weight)
         sums.add(scatter, weight, stop, keep)
 
+    def learn(self, stretch: Stretch) -> Array | None:
+        """Add a stretch, and return its scatter, if it teaches and has all of our nodes.
+
+        Entries from different samples would make an indefinite patchwork, which nulls nothing.
+        """
+        if not (stretch.state and stretch.teaches and self.layout.names <= stretch.layout.names):
+            return None
+        scatter = stretch.scatter(self.layout)
+        self.add(stretch.state, scatter, stretch.count, stretch.stop)
+        return scatter
+
     @property
     def weight(self) -> float:
         """The samples behind the state that has fewer."""
@@ -57,6 +74,9 @@ class Covariances:
 
     def matrices(self) -> tuple[Array, Array]:
         return self.sums["target"].mean, self.sums["noise"].mean
+
+    def empty(self) -> "Covariances":
+        return Covariances(self.layout, self._memory, self._floor)
 
     def only(self, part: Layout) -> "Covariances":
         """A copy for some of the nodes."""

@@ -1,67 +1,288 @@
-"""When to survey and when to select."""
+"""When to look at sleepers, when to select, and when to switch: the table at the end."""
 
 import math
+from collections.abc import Callable
+from enum import Enum
+from itertools import count
+from typing import NamedTuple
 
-from fusion.center.covariance import Covariances
+from fusion.center.agenda import FREE, Agenda
+from fusion.center.allowance import Allowance
+from fusion.center.look import Look
 from fusion.center.request import Request
 from fusion.center.roster import Roster
+from fusion.center.states import States
 from fusion.center.stretch import Stretch
-from fusion.center.tracker import Tracker
+from fusion.center.tracker import Filtered, Finding, Tracker
+from fusion.center.verdict import Verdict, judge
 from fusion.protocol.messages import Selection
 from fusion.selection import Choice
+from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 
 
-class Planner:
-    def __init__(self, tuning: Tuning, roster: Roster) -> None:
-        self._tuning, self._roster = tuning, roster
-        self.tracker: Tracker | None = None
-        self._seen: Covariances | None = None
-        self._needed: dict[str, int] = {}
-        self.deadline = 0.0
-        self._next = math.inf
+class Phase(Enum):
+    REST = "rest"  # awake: the chosen set
+    LOOK = "look"  # the look's nodes
+    PAUSE = "pause"  # the chosen set; the look keeps what it has
+    SELECT = "select"  # as before; a request is out
+    HANDOVER = "handover"  # the old set and, as `peak` allows, the new
 
-    def learn(self, stretch: Stretch) -> None:
-        if self.tracker:
-            self.tracker.learn(stretch)
-        seen, state = self._seen, stretch.state
-        if self._needed and seen and state and stretch.teaches and seen.layout == stretch.layout:
-            seen.add(state, stretch.scatter(seen.layout), stretch.count, stretch.stop)
-            self._needed[state] -= stretch.count
+
+class Planner:
+    def __init__(self, tuning: Tuning, roster: Roster, states: States, start: float) -> None:
+        self._tuning, self._roster, self._states = tuning, roster, states
+        self.allowance = Allowance(tuning, roster, start)
+        self.agenda = Agenda(tuning, roster, self.allowance)
+        self.phase = Phase.REST
+        self.tracker: Tracker | None = None  # the filter in use
+        self.look: Look | None = None
+        self.flat = False  # the last selection found nothing but flat signals
+        self._successor: Tracker | None = None
+        self._request: Request | None = None
+        self._verdict: Verdict | None = None
+        self._answered = False
+        self._seeds = count()
+        self._now = self._plan_at = self._useful_at = start
+        self._events: list[Request | Selection] = []
+
+    @property
+    def chosen(self) -> frozenset[str]:
+        tracker = self._successor or self.tracker
+        return tracker.layout.names if tracker else frozenset()
+
+    def take(self, stretch: Stretch) -> Filtered | None:
+        """Filter, then learn: the output never comes from a filter that has seen its samples."""
+        if self._successor and self._successor.layout.names <= stretch.layout.names:
+            self._promote()
+        output = self.tracker.apply(stretch) if self.tracker else None
+        if self.look:
+            self.look.learn(stretch)
+        if self.tracker and (finding := self.tracker.learn(stretch)):
+            if finding is Finding.CHANGE:
+                self.agenda.scene_changed()
+            else:
+                self.agenda.false_alarm()
+            self._interrupt()
+        return output
+
+    def answer(self, choice: Choice | None) -> None:
+        assert self._request and self.look, "no selection was asked for"
+        self._answered, self.flat = True, choice is None
+        self._verdict = choice and judge(self._request, choice, self.look, self.tracker)
+
+    def set_budget(self, budget: float, now: float) -> None:
+        if budget != self.allowance.budget:
+            self.allowance.set_budget(budget, now)
+            self.agenda.note("budget", self._roster.live())
+            self._interrupt()
 
     def step(self, now: float) -> list[Request | Selection]:
-        tuning, layout = self._tuning, self._roster.layout
-        if now >= self.deadline and layout.nodes:
-            self._seen = self._seen or Covariances(
-                layout, tuning.memory * tuning.rate, tuning.survey_samples
-            )
-            self._needed = dict.fromkeys(("target", "noise"), tuning.survey_samples)
-            self._next, self.deadline = now + (tuning.reselect_every or math.inf), math.inf
-            self._roster.want(layout.nodes)
-        if self._seen and self._needed and max(self._needed.values()) <= 0:
-            self._needed = {}
-            return [Request(tuning, self._seen.only(layout))]
-        return []
+        self._now = now
+        changed = self._read_news()
+        while rule := next((r for r in TABLE[self.phase] if r.when(self)), None):
+            rule.do(self)
+            self.phase, changed = rule.then, True
+        if changed:
+            self._roster.want(self._wanted(), now)
+        events, self._events = self._events, []
+        return events
 
-    def decide(self, request: Request, choice: Choice, now: float) -> Selection:
-        layout, old = request.seen.layout, self.tracker
-        part = layout.only(layout.nodes[c] for c in choice.sensors)
-        if not old:
-            self.tracker = Tracker(self._tuning, request.seen.only(part))
-        elif part != old.layout:
-            self.tracker = old.hand_over(request.seen, part)
-        self._roster.want(part.nodes)
-        self.deadline = self._next
-        return Selection(
-            time=now,
-            why="period" if old else "start",
-            sensors=part.nodes,
-            grq_db=choice.grq_db,
-            optimal=choice.optimal,
-            switched=self.tracker is not old,
-        )
+    def _wanted(self) -> frozenset[str]:
+        if self.look and self.look.samples and self.phase is not Phase.PAUSE:
+            return self.look.seen.layout.names
+        if self.tracker and self._successor:
+            both = self.tracker.layout.names | self.chosen
+            return both if self._roster.cost(both) <= self._roster.cap() else self.chosen
+        return self.chosen
+
+    def _interrupt(self) -> None:
+        self._plan_at = -math.inf
+        if self.look:
+            self.look.spoilt = True
+
+    def _read_news(self) -> bool:
+        news, self._roster.news = self._roster.news, {}
+        if not news:
+            return False
+        live, look = self._roster.live(), self.look
+        came = [node for node in live if news.get(node)]
+        if any(node in self.chosen and not alive for node, alive in news.items()):
+            self.agenda.note("failure", live)
+        if came and not self.tracker:
+            self.agenda.note("start", live)
+            if look and (look.whole or set(came) & set(self._tuning.require)):
+                self._interrupt()  # the first survey starts again, with the newcomers
+        elif came:
+            self.agenda.note("return", came)
+        if look:
+            look.keep(live)
+        self._plan_at = -math.inf
+        return True
+
+    # The table's conditions.
+
+    def _over_budget(self) -> bool:
+        """The budget has fallen, and the set in use knows enough to choose from itself."""
+        over = self._roster.cost(self.chosen) > self.allowance.budget * COST_SLACK
+        return over and self._now >= self._plan_at and bool(self.tracker and self.tracker.usable)
+
+    def _look_is_due(self) -> bool:
+        if self._now < self._plan_at or (not self.tracker and self.missing_nodes()):
+            return False
+        self._plan_at = self._now + max(self._tuning.block, self._tuning.survey / 10)
+        self.look = self.agenda.next_look(self.chosen, self._now)
+        return self.look is not None
+
+    def _spoilt(self) -> bool:
+        return not self.look or self.look.spoilt
+
+    def _enough(self) -> bool:
+        return bool(self.look and self.look.enough)
+
+    def _state_is_needed(self) -> bool:
+        state = self._states.at(round(self._now * self._tuning.rate))
+        return bool(self.look and state and self.look.needed[state] > 0)
+
+    def _affordable(self, samples: int) -> bool:
+        assert self.look
+        cost = self._roster.cost(self.look.nodes)
+        return self.look.why in FREE or self.allowance.affords(cost, samples, self._now)
+
+    def _must_pause(self) -> bool:
+        """The credit is spent, or the state that is still needed stays away."""
+        assert self.look
+        tuning, peers = self._tuning, self._roster.peers
+        if self._state_is_needed():
+            self._useful_at = self._now
+        idle = self._now - self._useful_at
+        patience = max(0.6 * tuning.survey, 4 * tuning.block)
+        if not self.tracker:
+            patience = max(10 * tuning.survey, 60)
+        if idle > patience and idle > patience + 4 * max(peers[n].latency for n in self.look.nodes):
+            return True
+        return not self._affordable(0)
+
+    def _can_resume(self) -> bool:
+        assert self.look
+        return self._state_is_needed() and self._affordable(max(self.look.needed.values()))
+
+    def _answer_is_useless(self) -> bool:
+        if not self._answered:
+            return False
+        lost = self._verdict and any(self._roster.peers[n].lost for n in self._verdict.part.nodes)
+        return self._spoilt() or not self._verdict or bool(lost)
+
+    def _answer_is_unsure(self) -> bool:
+        assert self.look
+        unsure = self._answered and self._verdict and self._verdict.look_longer
+        return bool(unsure) and self._affordable(self.look.samples)
+
+    def _has_answer(self) -> bool:
+        return self._answered
+
+    def _handed_over(self) -> bool:
+        return not self._successor or any(self._roster.peers[n].lost for n in self.chosen)
+
+    # The table's actions.
+
+    def _ask_for_fewer(self) -> None:
+        assert self.tracker
+        self._plan_at = self._now + self._tuning.block
+        self.look = Look("budget", self.tracker.covariances, 0, whole=False)
+        self._ask()
+
+    def _start_looking(self) -> None:
+        self._useful_at = self._now
+
+    def _ask(self) -> None:
+        assert self.look
+        seen = self.look.seen.only(self.look.seen.layout)
+        budget, lost = self.allowance.budget, self.chosen.difference(self._roster.live())
+        self._request = Request(self._tuning, budget, seen, self.chosen, lost, next(self._seeds))
+        self._answered = False
+        self._events.append(self._request)
+
+    def _drop_look(self) -> None:
+        self.look = None
+
+    def _extend_look(self) -> None:
+        assert self.look
+        self.look.extend()
+        self._start_looking()
+
+    def _adopt(self) -> None:
+        look, verdict, request = self.look, self._verdict, self._request
+        assert look and verdict and request
+        if verdict.switch:
+            # The look has gone on while the selection ran, and may know more by now.
+            seen = look.seen if look.seen.layout == request.seen.layout else request.seen
+            if self.tracker:
+                self._successor = self.tracker.hand_over(seen, verdict.part)
+            else:
+                self.tracker = Tracker(self._tuning, seen.only(verdict.part))
+        self.agenda.finish(look, verdict.switch)
+        self._events.append(verdict.message(self._now, look.why))
+        self.look, self._plan_at = None, -math.inf
+        if self._successor and self._roster.streaming.keys() >= self.chosen:
+            self._promote()
+
+    def _promote(self) -> None:
+        self.tracker, self._successor = self._successor or self.tracker, None
+
+    # What it is waiting for, in words.
+
+    def missing_nodes(self) -> str:
+        peers, tuning = self._roster.peers, self._tuning
+        if absent := [node for node in tuning.require if node not in peers]:
+            return f"the required node {absent[0]!r}"
+        known = [node for node in peers if node not in tuning.forbid]
+        if tuning.cost(known) * COST_SLACK < self.allowance.budget:
+            return f"more nodes: {len(known)} found, for a budget of {self.allowance.budget:g}"
+        return ""
 
     @property
     def waiting_for(self) -> str:
-        needed = (f"{n / self._tuning.rate:.3g} s more of {s}" for s, n in self._needed.items())
-        return " and ".join(needed) or "the selection"
+        if missing := self.missing_nodes():
+            return missing
+        if not self._roster.live():
+            return "any node to answer"
+        if self.flat:
+            return "a signal that is not flat"
+        needed = self.look.needed.items() if self.look else ()
+        rate = self._tuning.rate
+        lacking = [f"{n / rate:.3g} s more of the {state} state" for state, n in needed if n > 0]
+        return " and ".join(lacking) or "the selection"
+
+
+class Rule(NamedTuple):
+    when: Callable[[Planner], bool]
+    do: Callable[[Planner], None]
+    then: Phase
+
+
+# In each phase, the first rule whose condition holds is followed, until none does.
+TABLE = {
+    Phase.REST: [
+        Rule(Planner._over_budget, Planner._ask_for_fewer, Phase.SELECT),
+        Rule(Planner._look_is_due, Planner._start_looking, Phase.LOOK),
+    ],
+    Phase.LOOK: [
+        Rule(Planner._spoilt, Planner._drop_look, Phase.REST),
+        Rule(Planner._enough, Planner._ask, Phase.SELECT),
+        Rule(Planner._must_pause, lambda planner: None, Phase.PAUSE),
+    ],
+    Phase.PAUSE: [
+        Rule(Planner._spoilt, Planner._drop_look, Phase.REST),
+        Rule(Planner._enough, Planner._ask, Phase.SELECT),
+        Rule(Planner._can_resume, Planner._start_looking, Phase.LOOK),
+    ],
+    Phase.SELECT: [
+        Rule(Planner._answer_is_useless, Planner._drop_look, Phase.REST),
+        Rule(Planner._answer_is_unsure, Planner._extend_look, Phase.LOOK),
+        Rule(Planner._has_answer, Planner._adopt, Phase.HANDOVER),
+    ],
+    Phase.HANDOVER: [
+        Rule(Planner._handed_over, Planner._promote, Phase.REST),
+    ],
+}

@@ -10,16 +10,27 @@ from fusion.limits import MAX_NODES, MAX_ROWS
 from fusion.protocol.messages import Block, Command, Status
 from fusion.settings import Tuning
 
+# A silent node may only be cut off, and still streaming. It keeps its place under `peak` for
+# this many times the silence that marked it lost.
+QUARANTINE = 4
+RATE_TOLERANCE = 1e-3
+
 
 @dataclass(slots=True, eq=False)
 class Peer:
     name: str
     channels: int
+    cost: float
     boot: int
+    latency: float = 0.0
     past_boots: deque[int] = field(default_factory=lambda: deque(maxlen=8))
     awake: bool = False  # what the newest command says
     version: int = 0  # of the newest command
-    repeat_at: float = 0.0
+    repeat_at: float = math.inf  # of that command; never once it is acknowledged
+    lost_at: float = math.inf  # when its silence, if it lasts, marks it lost
+    lost: bool = False
+    may_stream: bool = False  # it is not known to be silent, so it counts under `peak`
+    charged_since: float | None = None  # it is known to stream, so it counts in `spent`
 
 
 class Roster:
@@ -28,35 +39,95 @@ class Roster:
         self._counts = counts
         self.peers: dict[str, Peer] = {}
         self.layout = Layout((), (), tuning.lags)
-        self.streaming: dict[str, int] = {}  # the first sample of each node that is awake
+        self.streaming: dict[str, int] = {}  # the first sample of each wanted node that is awake
+        self.news: dict[str, bool] = {}  # nodes that came or went, until the planner reads it
+        self.deadline = math.inf
         self._wanted: frozenset[str] = frozenset()
-        self._unacknowledged: dict[str, Peer] = {}
+        self._load = 0.0  # the cost of the charged nodes
+        self._spent = 0.0  # cost times seconds, less `_load` times the present
 
-    def status(self, status: Status) -> None:
-        peer = self.peers.get(status.node) or self._admit(status)
-        if peer and status.version == peer.version:
-            self._unacknowledged.pop(peer.name, None)
+    def spent(self, now: float) -> float:
+        """Seconds of streaming so far, weighted by cost. It errs on the high side."""
+        return self._spent + self._load * now
+
+    def cost(self, nodes: Iterable[str]) -> float:
+        return sum(self.peers[node].cost for node in nodes)
+
+    def live(self) -> list[str]:
+        """The nodes that could be chosen."""
+        forbidden = self._tuning.forbid
+        return [p.name for p in self.peers.values() if not p.lost and p.name not in forbidden]
+
+    def cap(self) -> float:
+        """What `peak` leaves for the nodes that are not lost."""
+        held = sum(peer.cost for peer in self.peers.values() if peer.lost and peer.may_stream)
+        return (self._tuning.peak or math.inf) * (1 + 1e-9) - held
+
+    def status(self, status: Status, now: float) -> None:
+        if not status.online:
+            peer = self.peers.get(status.node)
+            if peer and peer.boot == status.boot:
+                self._lose(peer, now)
+                peer.may_stream = False
+            return
+        if status.rate and abs(status.rate / self._tuning.rate - 1) > RATE_TOLERANCE:
+            self._counts["other rate"] += 1
+            return
+        if not (peer := self._hear(status.node, status.boot, status.channels, now)):
+            return
+        peer.latency, self.deadline = status.latency, now
+        if not peer.version or status.version > peer.version:  # new, or a former center's
+            peer.version = status.version
+            self._meet(peer, status.awake, status.since, now)
+        elif status.version == peer.version and status.awake != peer.awake:
+            self._meet(peer, status.awake, status.since, now)  # it has acted on its own
+        elif status.version == peer.version:
+            peer.repeat_at = math.inf
             if peer.awake:
-                self.streaming[peer.name] = status.since
+                self._streams(peer, status.since, now)
+            else:
+                peer.may_stream, peer.lost_at = False, math.inf
+                self._charge(peer, None, now)
 
-    def accepts(self, block: Block) -> bool:
-        peer = self.peers.get(block.node)
-        if not peer or len(block.samples) != peer.channels:
-            self._counts["unannounced"] += 1
+    def accepts(self, block: Block, now: float) -> bool:
+        """Data is also a sign of life, and stands in for a status that was lost."""
+        if not (peer := self._hear(block.node, block.boot, len(block.samples), now)):
             return False
+        if not peer.version:
+            self._meet(peer, True, block.index, now)
+        elif peer.awake and peer.name not in self.streaming:
+            self._streams(peer, block.index, now)
         return True
 
-    def want(self, nodes: Iterable[str]) -> None:
-        self._wanted = frozenset(nodes)
-        for peer in self.peers.values():
-            if peer.awake != (peer.name in self._wanted):
-                self._order(peer, not peer.awake)
+    def want(self, nodes: Iterable[str], now: float) -> None:
+        if (wanted := frozenset(nodes)) != self._wanted:
+            self._wanted, self.deadline = wanted, now
 
-    def commands(self, now: float) -> Iterator[Command]:
-        for peer in self._unacknowledged.values():
+    def poll(self, now: float) -> Iterator[Command]:
+        """Mark silent nodes as lost, and give the commands that are new or unacknowledged."""
+        if now < self.deadline:
+            return
+        peers, silence = self.peers.values(), self._tuning.silence
+        for peer in peers:
+            if now >= peer.lost_at and peer.lost:
+                peer.may_stream, peer.lost_at = False, math.inf
+            elif now >= peer.lost_at:
+                self._lose(peer, now)
+            if peer.awake and peer.name not in self._wanted:
+                self._order(peer, False, now)
+        # Break before make: a node wakes only when others are known to have left it room.
+        room = self.cap() - sum(p.cost for p in peers if p.may_stream and not p.lost)
+        for peer in peers:
+            if peer.name in self._wanted and not peer.awake and not peer.lost:
+                extra = 0 if peer.may_stream else peer.cost
+                if extra <= room:
+                    room -= extra
+                    self._order(peer, True, now)
             if now >= peer.repeat_at:
-                peer.repeat_at = now + self._tuning.wait
+                pause = 2 * silence if peer.lost else self._tuning.retry
+                peer.repeat_at = now + max(pause, peer.latency / 4)
                 yield self.command(peer.name)
+        self.deadline = min((min(p.repeat_at, p.lost_at) for p in peers), default=math.inf)
 
     def command(self, node: str, resend: int | None = None) -> Command:
         peer = self.peers[node]
@@ -70,22 +141,75 @@ class Roster:
             resend=resend,
         )
 
-    @property
-    def deadline(self) -> float:
-        return min((peer.repeat_at for peer in self._unacknowledged.values()), default=math.inf)
+    def _hear(self, name: str, boot: int, channels: int, now: float) -> Peer | None:
+        if not (peer := self.peers.get(name) or self._admit(name, boot, channels)):
+            return None
+        if channels != peer.channels:
+            self._counts["other channels"] += 1
+            return None
+        if boot != peer.boot:
+            if boot in peer.past_boots:
+                self._counts["late or repeated"] += 1
+                return None
+            peer.past_boots.append(peer.boot)
+            peer.boot, peer.version = boot, 0
+        if peer.lost:
+            peer.lost, peer.may_stream, peer.repeat_at = False, True, now
+            self.news[name], self.deadline = True, now
+        if peer.may_stream or peer.repeat_at < math.inf:
+            peer.lost_at = self._patience(peer, now)
+        return peer
 
-    def _order(self, peer: Peer, awake: bool) -> None:
-        peer.awake, peer.version, peer.repeat_at = awake, peer.version + 1, 0
-        self._unacknowledged[peer.name] = peer
-        if not awake:
-            self.streaming.pop(peer.name, None)
-
-    def _admit(self, status: Status) -> Peer | None:
+    def _admit(self, name: str, boot: int, channels: int) -> Peer | None:
         old = self.layout
-        if len(old.nodes) == MAX_NODES or old.size + status.channels * old.lags > MAX_ROWS:
+        if len(old.nodes) == MAX_NODES or old.size + channels * old.lags > MAX_ROWS:
             self._counts["too many nodes"] += 1
             return None
-        peer = self.peers[status.node] = Peer(status.node, status.channels, status.boot)
-        self.layout = Layout((*old.nodes, peer.name), (*old.channels, peer.channels), old.lags)
-        self._order(peer, status.awake)
-        return peer
+        self.peers[name] = Peer(name, channels, self._tuning.costs.get(name, 1), boot)
+        self.layout = Layout((*old.nodes, name), (*old.channels, channels), old.lags)
+        self.news[name] = True
+        return self.peers[name]
+
+    def _meet(self, peer: Peer, awake: bool, since: int, now: float) -> None:
+        """Take a node as it is found, and send it a first command that confirms this."""
+        self.streaming.pop(peer.name, None)
+        peer.may_stream = awake
+        self._order(peer, awake, now)
+        if awake:
+            self._streams(peer, since, now)
+        else:
+            self._charge(peer, None, now)
+
+    def _streams(self, peer: Peer, since: int, now: float) -> None:
+        self.streaming.setdefault(peer.name, since)
+        if peer.charged_since is None:
+            began = max(since / self._tuning.rate, now - self._tuning.silence - peer.latency)
+            self._charge(peer, min(began, now), now)
+
+    def _charge(self, peer: Peer, since: float | None, now: float) -> None:
+        if peer.charged_since is not None:
+            self._load -= peer.cost
+            self._spent += peer.cost * now
+        if since is not None:
+            self._load += peer.cost
+            self._spent -= peer.cost * since
+        peer.charged_since = since
+
+    def _order(self, peer: Peer, awake: bool, now: float) -> None:
+        peer.awake, peer.version = awake, peer.version % (2**32 - 1) + 1
+        peer.may_stream |= awake
+        peer.repeat_at = self.deadline = now
+        if not awake:
+            self.streaming.pop(peer.name, None)
+        peer.lost_at = self._patience(peer, now)
+
+    def _patience(self, peer: Peer, now: float) -> float:
+        # A node that polls gets three chances to hear us.
+        polls = 0 if peer.name in self.streaming else 3 * peer.latency
+        return now + self._tuning.silence + polls
+
+    def _lose(self, peer: Peer, now: float) -> None:
+        self._order(peer, False, now)  # in case it can still hear
+        self._charge(peer, None, now)
+        peer.lost, peer.lost_at = True, now + QUARANTINE * self._tuning.silence
+        self.news[peer.name] = False

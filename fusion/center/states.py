@@ -10,14 +10,15 @@ MAX_CHANGES = 16384
 
 
 class States:
-    def __init__(self, settle: int) -> None:
+    def __init__(self, settle: int, guard: int = 0) -> None:
         """The first `settle` samples of a state teach nothing: their delay lines hold the last.
 
         At an SNR of 30 dB, one such line in a hundred would put more target than noise into
-        R2, and the filter would learn to cancel the target.
+        R2, and the filter would learn to cancel the target. Nor do `guard` samples on
+        either side of a change, for when its time is not known exactly.
         """
-        self._settle = settle
-        self._starts = [-settle]
+        self._settle, self._guard = settle + guard, guard
+        self._starts = [-1]
         self._labels: list[Label | None] = [None]
 
     def set(self, index: int, state: Label | None) -> None:
@@ -38,15 +39,12 @@ class States:
         past = bisect_right(self._starts, stretch.index) - 1
         del self._starts[: max(past, 0)], self._labels[: max(past, 0)]
         start, end = stretch.index, stretch.stop
-        stops = [*self._starts[1:], end]
+        stops = [*self._starts[1:], end + self._guard]
         for began, state, stop in zip(self._starts, self._labels, stops, strict=True):
-            if start >= end:
-                break
-            stop = min(stop, end)
             settled = min(began + self._settle, stop) if state else stop
-            if start < settled:
-                yield stretch.cut(start, settled, state, teaches=False)
-                start = settled
-            if start < stop:
-                yield stretch.cut(start, stop, state, teaches=True)
-                start = stop
+            for until, teaches in ((settled, False), (stop - self._guard, True), (stop, False)):
+                if start < (until := min(until, end)):
+                    yield stretch.cut(start, until, state, teaches)
+                    start = until
+            if start == end:
+                return

@@ -1,8 +1,11 @@
 """The adaptive filter of one set of nodes: apply it, learn, and renew it."""
 
+from copy import deepcopy
 from dataclasses import dataclass
+from enum import Enum, auto
 
 from fusion.arrays import Array
+from fusion.center.change import ALARM, DOUBT, Detector
 from fusion.center.covariance import Covariances
 from fusion.center.filterbank import Filter, Filterbank
 from fusion.center.layout import Layout
@@ -12,6 +15,11 @@ from fusion.settings import Tuning
 
 # A new GEVD is worth its time once this share of an estimate is new.
 RENEW = 0.1
+
+
+class Finding(Enum):
+    CHANGE = auto()
+    FALSE_ALARM = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +34,31 @@ class Filtered:
 
 
 class Tracker:
-    def __init__(self, tuning: Tuning, covariances: Covariances) -> None:
+    """After an alarm it learns afresh, but keeps the former covariances for a survey's length.
+
+    If the samples fit those again within that time, it was a passing burst and they come back.
+    """
+
+    def __init__(
+        self, tuning: Tuning, covariances: Covariances, detector: Detector | None = None
+    ) -> None:
         self._tuning = tuning
         self.covariances = covariances
-        self.bank = self._solve()
+        self._former: Covariances | None = None
+        self._detector = detector or Detector(max(16, tuning.survey_samples // 12))
+        self._detector.reset()
+        self._news = 0.0
+        self.bank = Filterbank(self.layout, *covariances.matrices(), tuning.filters)
+        self._detector.expect(covariances, self.bank.whole.weights)
 
     @property
     def layout(self) -> Layout:
         return self.covariances.layout
+
+    @property
+    def usable(self) -> bool:
+        """Whether there are enough samples of this scene for a filter."""
+        return self.covariances.weight >= min(2 * self.layout.size, self._tuning.survey_samples)
 
     def apply(self, stretch: Stretch) -> Filtered | None:
         used = self.bank.present(stretch.layout.names)
@@ -42,23 +67,44 @@ class Tracker:
         y = used.weights.T @ stretch.lines(used.layout)
         return Filtered(stretch.index, stretch.state, y, used)
 
-    def learn(self, stretch: Stretch) -> None:
-        state = stretch.state
-        if not (state and stretch.teaches and self.layout.names <= stretch.layout.names):
-            return
-        self.covariances.add(state, stretch.scatter(self.layout), stretch.count, stretch.stop)
+    def learn(self, stretch: Stretch) -> Finding | None:
+        state, detector = stretch.state, self._detector
+        if not state or (scatter := self.covariances.learn(stretch)) is None:
+            return None
         self._news += stretch.count / self.covariances.sums[state].weight
-        if self._news >= RENEW:
-            old, self.bank = self.bank.whole, self._solve()
-            self.bank.follow(old, self.layout, self.covariances.sums["target"].scatter)
+        if not detector.add(state, scatter, stretch.count):
+            return None
+
+        if self._former is None:
+            if detector.evidence >= ALARM:
+                self._former, self.covariances = self.covariances, self.covariances.empty()
+                return Finding.CHANGE
+            if detector.evidence < DOUBT and self._news >= RENEW:
+                self._renew()
+        elif detector.evidence < 1:
+            self.covariances, self._former = self._former, None
+            self._renew()
+            return Finding.FALSE_ALARM
+        elif self.covariances.weight >= self._tuning.survey_samples:
+            self._former = None
+            detector.reset()
+            self._renew()
+        elif self.usable and self._news >= RENEW:
+            self._renew()
+        return None
 
     def hand_over(self, seen: Covariances, part: Layout) -> "Tracker":
         """A tracker for another set, whose output goes on from ours."""
-        successor = Tracker(self._tuning, seen.only(part))
+        own = self.covariances
+        richer = own if part.names <= self.layout.names and own.weight > seen.weight else seen
+        successor = Tracker(self._tuning, richer.only(part), deepcopy(self._detector))
         if old := self.bank.present(seen.layout.names):
             successor.bank.follow(old, seen.layout, seen.sums["target"].scatter)
         return successor
 
-    def _solve(self) -> Filterbank:
-        self._news = 0.0
-        return Filterbank(self.layout, *self.covariances.matrices(), self._tuning.filters)
+    def _renew(self) -> None:
+        old, self._news = self.bank.whole, 0.0
+        self.bank = Filterbank(self.layout, *self.covariances.matrices(), self._tuning.filters)
+        self.bank.follow(old, self.layout, self.covariances.sums["target"].scatter)
+        if self._former is None:
+            self._detector.expect(self.covariances, self.bank.whole.weights)

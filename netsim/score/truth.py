@@ -1,16 +1,24 @@
-"""What the filter in use achieves on the field's exact covariances, beside the best there is."""
+"""What a filter achieves on the field's exact covariances, and the best that there is."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from fusion.arrays import Array
 from fusion.center.filterbank import Filter
 from fusion.center.layout import Layout
-from fusion.center.tracker import Filtered
+from fusion.errors import InputError
 from fusion.gevd import decibels
-from fusion.results.trace import Trace
 from fusion.selection import select
 from fusion.settings import Tuning
 from netsim.world.field import Field
+from netsim.world.network import Network
+from netsim.world.scene import Scene
+
+DRIFT_STEP = 0.01  # samples of clock error under which the covariances are not worked out again
 
 
 def achieved(weights: Array, target: Array, noise: Array) -> float:
@@ -20,25 +28,94 @@ def achieved(weights: Array, target: Array, noise: Array) -> float:
     return decibels(np.trace(ratio) / weights.shape[1])
 
 
+@dataclass(frozen=True)
+class Epoch:
+    """A time in which the optimum stays the same."""
+
+    scene: Scene
+    dead: frozenset[str]
+    budget: float
+
+
 class Truth:
-    def __init__(self, field: Field, layout: Layout, tuning: Tuning) -> None:
-        self._layout, self._rate = layout, field.rate
-        self.snr, self.optimum = Trace(tuning.block), Trace(tuning.block)
-        self._pair = field.scene.covariances(tuning.lags)
-        best = select(*self._pair, tuning.budget, lags=tuning.lags, filters=tuning.filters)
-        self.proved, self._optimum_db = best.optimal, best.grq_db
-        self._scored: tuple[Filter | None, float] = (None, 0.0)
+    def __init__(
+        self,
+        field: Field,
+        layout: Layout,
+        tuning: Tuning,
+        network: Network,
+        budgets: list[tuple[int, float]],
+    ) -> None:
+        self._layout, self._tuning, self._network, self._budgets = layout, tuning, network, budgets
+        self._story = field.story.scenes()
+        self._scenes = [next(self._story)]
+        self._best: list[int] = []
+        self.proved = True  # every optimum so far
+        self.optimum_db = lru_cache(256)(self._optimum_db)
+        self._pair = lru_cache(8)(self._pair_of)
+        self.ideal_db = lru_cache(16)(self._ideal_db)
 
-    def powers(self) -> tuple[Array, Array]:
-        """Each sensor's target power and noise power, as they are now."""
-        target, noise = (r.diagonal()[:: self._layout.lags] for r in self._pair)
-        return target, noise
+    def epochs(self, start: int, stop: int) -> Iterator[tuple[int, int, Epoch]]:
+        """Cut a range of samples where the world changes."""
+        while self._scenes[-1][1] < stop:
+            self._scenes.append(next(self._story))
+        while start < stop:
+            scene, dead, budget = (
+                bisect_right(changes, start, key=lambda change: change[0])
+                for changes in (self._scenes, self._network.deaths, self._budgets)
+            )
+            later = [*self._network.deaths[dead : dead + 1], *self._budgets[budget : budget + 1]]
+            end = min([stop, self._scenes[scene - 1][1], *(change[0] for change in later)])
+            now = self._scenes[scene - 1][2], self._network.deaths[dead - 1][1]
+            yield start, end, Epoch(*now, self._budgets[budget - 1][1])
+            start = end
 
-    def add(self, output: Filtered) -> None:
-        used = output.filter
-        if used is not self._scored[0]:
-            index = np.ix_(*[self._layout.rows_of(used.layout)] * 2)
-            self._scored = used, achieved(used.weights, *(r[index] for r in self._pair))
-        time, count = output.index / self._rate, output.y.shape[1]
-        self.snr.add(time, self._scored[1], count)
-        self.optimum.add(time, self._optimum_db, count)
+    def forget(self, index: int) -> None:
+        while len(self._scenes) > 1 and self._scenes[0][1] <= index:
+            del self._scenes[0]
+
+    def scene(self, index: int) -> Scene:
+        return next(self.epochs(index, index + 1))[2].scene
+
+    def actual_db(self, used: Filter, scene: Scene, index: int) -> float:
+        """With the clock errors and the quantisation noise of the samples that it gets."""
+        network, rate, nodes = self._network, self._tuning.rate, used.layout.nodes
+        if not network.imperfect:
+            return self.ideal_db(used, scene)
+        late = [network.nodes[node].clock.lateness(index / rate) * rate for node in nodes]
+        steps = tuple(round(samples / DRIFT_STEP) for samples in late)
+        target, noise = self._pair(scene, used.layout, steps if any(steps) else None)
+        if network.quantisation:
+            powers = np.concatenate([network.quantisation[node] for node in nodes])
+            noise = noise + np.diag(np.repeat(powers, used.layout.lags))
+        return achieved(used.weights, target, noise)
+
+    def _ideal_db(self, used: Filter, scene: Scene) -> float:
+        """With exact clocks and no quantisation."""
+        return achieved(used.weights, *self._pair(scene, used.layout, None))
+
+    def _pair_of(
+        self, scene: Scene, part: Layout, steps: tuple[int, ...] | None
+    ) -> tuple[Array, Array]:
+        lateness = None if steps is None else np.array(steps) * DRIFT_STEP
+        return scene.covariances(part.lags, self._layout.channels_of(part), lateness)
+
+    def _optimum_db(self, epoch: Epoch) -> float:
+        tuning, nodes = self._tuning, self._layout.nodes
+        out = [c for c, node in enumerate(nodes) if node in epoch.dead or node in tuning.forbid]
+        try:
+            best = select(
+                *self._pair(epoch.scene, self._layout, None),
+                epoch.budget if tuning.costs else min(epoch.budget, len(nodes) - len(out)),
+                lags=tuning.lags,
+                filters=tuning.filters,
+                costs=[tuning.cost([node]) for node in nodes] if tuning.costs else None,
+                require=[c for c, n in enumerate(nodes) if n in tuning.require and c not in out],
+                forbid=out,
+                start=self._best,
+                effort=max(tuning.effort, 0.25),
+            )
+        except InputError:  # too few nodes are left for these filters
+            return decibels(0)
+        self._best, self.proved = best.sensors, self.proved and best.optimal
+        return best.grq_db

@@ -1,15 +1,16 @@
 """The field's samples, made chunk by chunk in constant memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.signal
 
 from fusion.arrays import Array
 from fusion.recordings.recording import NOISE, TARGET, Chunk
-from netsim.scenario import FieldTable
+from netsim.scenario import Event, FieldTable
 from netsim.world.chance import stream
 from netsim.world.scene import DELAY, Emitter, Scene, colouring, ringing
+from netsim.world.story import Story
 
 CHUNK = 2048
 SWITCH_EVERY = 100  # samples, by default
@@ -36,9 +37,9 @@ class Voice:
 
 
 class Field:
-    def __init__(self, table: FieldTable, seed: int, length: int) -> None:
+    def __init__(self, table: FieldTable, seed: int, length: int, events: Sequence[Event]) -> None:
         self.table, self.rate, self.length = table, table.rate, length
-        self.scene = Scene.first(table, seed)
+        self.story = Story(table, seed, length, events)
         digits = max(2, len(str(table.sensors - 1)))
         self.names = [f"n{number:0{digits}}" for number in range(table.sensors)]
         seconds = table.switch_every
@@ -46,21 +47,30 @@ class Field:
         self._seed = seed
 
     def chunks(self, chunk: int = CHUNK) -> Iterator[Chunk]:
-        scene, table = self.scene, self.table
-        voices = {e.name: Voice(e, stream(self._seed, "voice", e.name)) for e in scene.emitters}
+        voices: dict[tuple[str, int], Voice] = {}
         hiss = stream(self._seed, "sensor noise")
-        for index in range(0, self.length, chunk):
-            count = min(chunk, self.length - index)
-            # Drawn sample by sample, so that the signals do not depend on the chunk size.
-            target, noise = table.sensor_noise * hiss.standard_normal((count, table.sensors, 2)).T
-            for emitter in scene.emitters:
-                gains, delays = emitter.paths(scene.site)
-                past = np.lib.stride_tricks.sliding_window_view(
-                    voices[emitter.name].advance(count), count
-                )
-                mixture = target if emitter.is_target else noise
-                mixture += gains[:, np.newaxis] * past[LONGEST_DELAY - delays]
-            on = np.arange(index, index + count) // self.switch_every % 2 == 0
-            samples = target * (table.target_gain * on)
-            samples += noise * (table.interferer_gain * (~on if table.form == "apart" else 1))
-            yield Chunk(index, samples, np.where(on, TARGET, NOISE).astype(np.int8), not index)
+        for start, stop, scene in self.story.scenes():
+            emitters = {(emitter.name, emitter.born): emitter for emitter in scene.emitters}
+            voices = {
+                key: voices.get(key) or Voice(emitter, stream(self._seed, "voice", *key))
+                for key, emitter in emitters.items()
+            }
+            for index in range(start, stop, chunk):
+                yield self._mix(scene, [*voices.values()], hiss, index, min(chunk, stop - index))
+
+    def _mix(
+        self, scene: Scene, voices: list[Voice], hiss: np.random.Generator, index: int, count: int
+    ) -> Chunk:
+        table = self.table
+        # Drawn sample by sample, so that the signals do not depend on the chunk size.
+        target, noise = table.sensor_noise * hiss.standard_normal((count, table.sensors, 2)).T
+        for emitter, voice in zip(scene.emitters, voices, strict=True):
+            gains, delays = emitter.paths(scene.site)
+            past = np.lib.stride_tricks.sliding_window_view(voice.advance(count), count)
+            mixture = target if emitter.is_target else noise
+            mixture += gains[:, np.newaxis] * past[LONGEST_DELAY - delays]
+        on = np.arange(index, index + count) // self.switch_every % 2 == 0
+        samples = target * (table.target_gain * on)
+        samples += noise * (table.interferer_gain * (~on if table.form == "apart" else 1))
+        states = np.where(on, TARGET, NOISE).astype(np.int8)
+        return Chunk(index, np.ascontiguousarray(samples), states, not index)

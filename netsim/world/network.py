@@ -1,40 +1,59 @@
-"""The nodes and the state detector, seen from outside as packets in and packets out."""
+"""The nodes, their links and the state detector, seen from outside as packets in and out."""
+
+from functools import partial
 
 import numpy as np
 import simpy
 
+from fusion.protocol import blocks
 from fusion.protocol.messages import Block, Command, State, Status
 from fusion.protocol.wire import Packet, Wire
 from fusion.recordings.recording import NONE, STATES
 from fusion.results.history import History
 from fusion.settings import Tuning
-from netsim.scenario import Scenario
-from netsim.world.chance import stream
-from netsim.world.node import Node, Process
+from netsim.scenario import Event, Scenario
+from netsim.world.link import Channel, Link
+from netsim.world.node import Node, Surroundings
 from netsim.world.signals import Signals
 from netsim.world.tape import Tape
-from netsim.world.time import at, now
+from netsim.world.time import Process, at, now
 
 LOOKAHEAD = 1024  # samples of states that the detector process schedules at a time
 
 
 class Network:
     def __init__(
-        self, scenario: Scenario, signals: Signals, tuning: Tuning, wire: Wire, history: History
+        self,
+        scenario: Scenario,
+        signals: Signals,
+        tuning: Tuning,
+        wire: Wire,
+        history: History,
+        origin: int = 0,
     ) -> None:
-        self.env = simpy.Environment()
+        self.env = env = simpy.Environment()
         self.tape = Tape(signals)
-        self._rate, self._wire, self._history = signals.rate, wire, history
+        self.channel = Channel(env, scenario.link, scenario.seed, tuning.block)
+        self.deaths: list[tuple[int, frozenset[str]]] = [(0, frozenset())]  # from a sample on
+        self.quantisation: dict[str, np.ndarray] = {}  # each channel's recent noise power
+        table = scenario.node
+        self.imperfect = bool(table.clock_offset or table.clock_drift or table.bits != blocks.FLOAT)
+        self._rate, self._wire, self._history, self._origin = signals.rate, wire, history, origin
+        self._header, self._bits = scenario.link.header, scenario.node.bits
         self._outbox: list[Packet] = []
+        self._links = {name: Link(self.channel, name) for name in signals.channels}
+        around = Surroundings(
+            env, scenario.node, tuning, scenario.seed, self.tape,
+            self._send, history.awake, self._lives, origin,
+        )  # fmt: skip
         self.nodes: dict[str, Node] = {}
         row = 0
         for name, channels in signals.channels.items():
-            boot = int(stream(scenario.seed, "boot", name).integers(2**32))
-            rows = slice(row, row := row + channels)
-            self.nodes[name] = Node(
-                self.env, name, rows, self.tape, tuning, boot, self._send, history.awake
-            )
-        self.env.process(self._detect())
+            self.nodes[name] = Node(name, slice(row, row := row + channels), around)
+        env.process(self._detect())
+        for event in scenario.event:
+            if event.node:
+                env.process(self._befall(self.nodes[event.node], event))
 
     def collect(self) -> list[Packet]:
         """Run all that is due now, and take the packets that have reached the broker."""
@@ -43,20 +62,39 @@ class Network:
         packets, self._outbox = self._outbox, []
         return packets
 
-    def deliver(self, packet: Packet) -> None:
-        """Hand a command from the broker to its node."""
-        command = self._wire.decode(*packet)
-        assert isinstance(command, Command)
-        self._history.sent("command", packet.size, now(self.env))
-        self.nodes[command.node].obey(command)
+    def deliver(self, command: Command, size: int) -> None:
+        """Send a command from the broker down its node's link."""
+        size += self._header
+        self._history.sent("command", size, now(self.env))
+        self._links[command.node].carry(size, partial(self.nodes[command.node].hear, command, size))
 
-    def _send(self, message: Block | Status | State) -> None:
-        packet = self._wire.encode(message)
-        kind = {Block: "data", Status: "status", State: "state"}[type(message)]
-        self._history.sent(kind, packet.size, now(self.env))
-        self._outbox.append(packet)
+    def _send(self, node: Node, message: Block | Status) -> None:
+        packet, kind = self._wire.encode(message), "status"
+        if isinstance(message, Block):
+            kind = "resent" if message.resent else "data"
+            if self._bits != blocks.FLOAT:
+                power = blocks.steps(message.samples, self._bits) ** 2 / 12
+                usual = self.quantisation.get(node.name, power)
+                self.quantisation[node.name] = usual + (power - usual) / 32
+        size = packet.size + self._header
+        self._history.sent(kind, size, now(self.env))
+        node.battery.packet("transmit", size)
+        self._links[node.name].carry(size, lambda: self._outbox.append(packet))
+
+    def _lives(self, node: str, alive: bool) -> None:
+        dead = self.deaths[-1][1]
+        if alive == (node in dead):
+            self.deaths.append((round(now(self.env) * self._rate), dead ^ {node}))
+
+    def _befall(self, node: Node, event: Event) -> Process:
+        yield at(self.env, event.at)
+        if event.kind != "recover":
+            node.fail()
+        if event.kind != "fail":
+            node.boot()
 
     def _detect(self) -> Process:
+        """The detector is wired to the broker, so its messages are never lost or late."""
         state = NONE
         for start in range(0, self.tape.length, LOOKAHEAD):
             yield at(self.env, start / self._rate)
@@ -65,4 +103,6 @@ class Network:
             for offset in np.flatnonzero(np.diff(states, prepend=state)).tolist():
                 yield at(self.env, (start + offset) / self._rate)
                 state = states[offset]
-                self._send(State(state=STATES[state], index=start + offset))
+                message = State(state=STATES[state], index=self._origin + start + offset)
+                self._outbox.append(packet := self._wire.encode(message))
+                self._history.sent("state", packet.size + self._header, now(self.env))

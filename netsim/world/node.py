@@ -1,85 +1,175 @@
 """A sensor node: it streams blocks while awake, and obeys and acknowledges commands."""
 
 import math
-from collections.abc import Callable, Generator
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import simpy
+from msgspec.structs import replace
 
 from fusion.protocol.messages import Block, Command, Status
 from fusion.settings import Tuning
+from netsim.scenario import NodeTable
+from netsim.world.chance import stream
+from netsim.world.clock import Clock
+from netsim.world.energy import Battery
 from netsim.world.tape import Tape
-from netsim.world.time import at, now
+from netsim.world.time import Process, at, now
 
-Process = Generator[simpy.Event, Any, None]
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What all nodes share."""
+
+    env: simpy.Environment
+    table: NodeTable
+    tuning: Tuning
+    seed: int
+    tape: Tape
+    send: Callable[["Node", Block | Status], None]
+    streams: Callable[[str, bool, float], None]  # told when a node starts or stops
+    lives: Callable[[str, bool], None]  # told when one fails or recovers
+    origin: int = 0  # the index of the tape's first sample
 
 
 class Node:
-    def __init__(
-        self,
-        env: simpy.Environment,
-        name: str,
-        rows: slice,
-        tape: Tape,
-        tuning: Tuning,
-        boot: int,
-        send: Callable[[Block | Status], None],
-        report: Callable[[str, bool, float], None],
-    ) -> None:
-        self.name = name
-        self._env, self._rows, self._tape, self._send = env, rows, tape, send
-        self._report = report
-        self._rate = tuning.rate
-        self._block, self._history = tuning.block_samples, tuning.history
-        self._boot, self._version = boot, 0
-        self.awake = False
+    def __init__(self, name: str, rows: slice, around: Surroundings) -> None:
+        self.name, self._rows, self._around = name, rows, around
+        self._env, self._table, self._rate = around.env, around.table, around.tuning.rate
+        self.clock = Clock(around.table, around.seed, name)
+        self.battery = Battery(around.table)
+        self.empty_at: float | None = None
+        self._chance = stream(around.seed, "node", name)
+        self._poll_phase = self._chance.random()
+        self.alive = self.awake = False
         self._spell = 0  # counts wakings and sleeps, so that an old stream knows it has ended
-        self._switch(True)
-        self._acknowledge()
+        self._kept: deque[Block] = deque(maxlen=around.table.buffer)
+        self._env.process(self._drain())
+        self.boot()
 
-    def obey(self, command: Command) -> None:
-        if command.boot != self._boot or command.version < self._version:
+    def boot(self) -> None:
+        if self.alive or self.empty_at is not None:
             return
-        self._version = command.version
-        self._block, self._history = command.block, command.history
-        if command.awake != self.awake:
-            self._switch(command.awake)
-        self._acknowledge()
+        tuning = self._around.tuning
+        self.alive, self._boot, self._version = True, int(self._chance.integers(2**32)), 0
+        self._block, self._history = tuning.block_samples, tuning.history
+        self._mail: Command | None = None
+        self._around.lives(self.name, True)
+        self._switch(tuning.peak is None)
+        self._env.process(self._announce(self._boot))
 
-    def _switch(self, awake: bool) -> None:
-        self.awake = awake
-        self._since = math.ceil(now(self._env) * self._rate - 1e-3)
-        self._spell += 1
-        self._report(self.name, awake, now(self._env))
-        if awake:
-            self._env.process(self._stream(self._spell))
+    def fail(self) -> None:
+        if self.alive:
+            self._switch(False)
+            self.alive = False
+            self.battery.enter(None, now(self._env))
+            self._around.lives(self.name, False)
 
-    def _stream(self, spell: int) -> Process:
-        start = self._since
-        while start < self._tape.length:
-            stop = min((start // self._block + 1) * self._block, self._tape.length)
-            yield at(self._env, stop / self._rate)
-            if spell != self._spell:
-                return
-            # The delay line starts empty on waking, and again at a join between recordings.
-            oldest = max(start - self._history, self._since)
-            for begin, end in pairwise([oldest, *self._tape.joins(oldest, stop), stop]):
-                if end > start:
-                    index = max(begin, start)
-                    samples = self._tape.read(self._rows, begin, end)
-                    self._send(Block(self.name, self._boot, index, index - begin, samples))
-            start = stop
+    def hear(self, command: Command, size: int) -> None:
+        if not self.alive or command.boot != self._boot:
+            return
+        if self.awake or not self._version or not self._table.poll:
+            self.battery.packet("receive", size)
+            self._obey(command)
+            return
+        # In deep sleep: the newest command waits for the next poll.
+        if self._mail is None:
+            self._env.process(self._poll(size))
+        if self._mail is None or command.version > self._mail.version:
+            self._mail = command
 
-    def _acknowledge(self) -> None:
-        self._send(
-            Status(
+    def orphaned(self) -> None:
+        """The center has gone. Unless there is a cap, stream until another one speaks."""
+        if self.alive and not self.awake and self._around.tuning.peak is None:
+            self._switch(True)
+        self.report()
+
+    def report(self) -> None:
+        if self.alive:
+            status = Status(
                 node=self.name,
                 boot=self._boot,
                 awake=self.awake,
                 version=self._version,
-                since=self._since,
+                since=self._around.origin + self._since,
                 rate=self._rate,
                 channels=self._rows.stop - self._rows.start,
+                latency=(self._table.poll or 0) + self._table.wake_delay,
             )
-        )
+            self._around.send(self, status)
+
+    def _obey(self, command: Command) -> None:
+        repeated = command.version == self._version
+        if command.version > self._version:
+            self._version = command.version
+            self._block, self._history = command.block, command.history
+            if command.awake != self.awake:
+                self._switch(command.awake, self._table.wake_delay)
+        if command.resend is None or not repeated:
+            self.report()
+        elif self.awake:
+            first = command.resend // self._block * self._block
+            for block in self._kept:
+                if first <= block.index <= command.resend:
+                    self._around.send(self, replace(block, resent=True))
+
+    def _switch(self, awake: bool, delay: float = 0) -> None:
+        time = now(self._env)
+        self.awake, self._spell = awake, self._spell + 1
+        self.battery.enter("awake" if awake else "asleep", time)
+        reading = time + delay * awake - self.clock.lateness(time)
+        self._since = max(math.ceil(reading * self._rate - 1e-3), 0)
+        self._kept.clear()
+        if awake:
+            self._env.process(self._stream(self._spell, time + delay))
+        else:
+            self._around.streams(self.name, False, time)
+
+    def _stream(self, spell: int, begins: float) -> Process:
+        tape, origin, start = self._around.tape, self._around.origin, self._since
+        yield at(self._env, begins)
+        if spell == self._spell:
+            self._around.streams(self.name, True, begins)
+        while start < tape.length:
+            stop = min(start + self._block - (origin + start) % self._block, tape.length)
+            lateness = self.clock.lateness((start + stop) / 2 / self._rate)
+            yield at(self._env, stop / self._rate + lateness)
+            if spell != self._spell:
+                return
+            # The delay line starts empty on waking, and again at a join between recordings.
+            oldest = max(start - self._history, self._since)
+            for begin, end in pairwise([oldest, *tape.joins(oldest, stop), stop]):
+                if end > start:
+                    if lateness:
+                        samples = tape.read_late(self._rows, begin, end, lateness * self._rate)
+                    else:
+                        samples = tape.read(self._rows, begin, end).copy()
+                    index = max(begin, start)
+                    block = Block(self.name, self._boot, origin + index, index - begin, samples)
+                    self._kept.append(block)
+                    self._around.send(self, block)
+            start = stop
+
+    def _announce(self, boot: int) -> Process:
+        pause = self._around.tuning.retry
+        while self.alive and self._boot == boot and not self._version:
+            self.report()
+            yield at(self._env, now(self._env) + pause)
+            pause = min(1.5 * pause, 30)
+
+    def _poll(self, size: int) -> Process:
+        every = self._table.poll or 0
+        polls = math.ceil(now(self._env) / every - self._poll_phase)
+        yield at(self._env, (polls + self._poll_phase) * every)
+        command, self._mail = self._mail, None
+        if command and self.alive:
+            self.battery.packet("receive", size)
+            self._obey(command)
+
+    def _drain(self) -> Process:
+        while (left := self.battery.sure_seconds(now(self._env))) > 0:
+            yield at(self._env, now(self._env) + max(left, self._around.tuning.block))
+        self.fail()
+        self.empty_at = now(self._env)

@@ -57,6 +57,7 @@ class Emitter:
     position: Array
     band: tuple[float, float]  # as shares of the rate
     coupling: Array  # (sensors,) each sensor's own sensitivity to it
+    born: int = 0  # the sample at which it was drawn
 
     def paths(self, site: Site) -> tuple[Array, Indices]:
         """The gain, and the delay in samples, to each sensor."""
@@ -83,15 +84,27 @@ class Scene:
                 emitters.append(draw(name, source, site, table.rate, stream(seed, name)))
         return cls(table, site, tuple(emitters))
 
-    def covariances(self, lags: int) -> tuple[Array, Array]:
-        """Of the target mixture and of the noise mixture: `(sensors·lags, sensors·lags)`."""
-        rows = len(self.site.positions) * lags
-        target, noise = (np.eye(rows) * self.table.sensor_noise**2 for _ in range(2))
+    def covariances(
+        self, lags: int, sensors: Indices | None = None, lateness: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Of the target mixture and of the noise mixture: `(sensors·lags, sensors·lags)`.
+
+        lateness: for each of `sensors`, the samples by which its clock makes it sample late.
+        """
+        if sensors is None:
+            sensors = np.arange(len(self.site.positions))
+        target, noise = (np.eye(len(sensors) * lags) * self.table.sensor_noise**2 for _ in range(2))
         for emitter in self.emitters:
-            gains, delays = emitter.paths(self.site)
+            gains, delays = (each[sensors] for each in emitter.paths(self.site))
             age = (delays[:, np.newaxis] + np.arange(lags)).ravel()
+            if lateness is None:
+                part = _autocorrelation(emitter.band)[np.abs(age[:, np.newaxis] - age)]
+            else:
+                spectrum = _spectrum(emitter.band)
+                phase = np.outer(age - np.repeat(lateness, lags), np.linspace(0, np.pi, len(spectrum)))
+                waves = np.hstack([np.cos(phase), np.sin(phase)]) * np.tile(np.sqrt(spectrum), 2)
+                part = waves @ waves.T / (len(spectrum) - 1)
             gains = np.repeat(gains, lags)
-            part = _autocorrelation(emitter.band)[np.abs(age[:, np.newaxis] - age)]
             mixture = target if emitter.is_target else noise
             mixture += part * gains[:, np.newaxis] * gains
         return target * self.table.target_gain**2, noise * self.table.interferer_gain**2
@@ -124,7 +137,12 @@ def ringing(band: tuple[float, float]) -> int:
 
 
 @lru_cache(maxsize=1024)
+def _spectrum(band: tuple[float, float]) -> Array:
+    """Power from 0 to half the rate, where a band-pass has none."""
+    frequencies = np.linspace(0, np.pi, max(ringing(band), 256) + 1)
+    return np.abs(scipy.signal.sosfreqz(colouring(band), frequencies)[1]) ** 2
+
+
+@lru_cache(maxsize=1024)
 def _autocorrelation(band: tuple[float, float]) -> Array:
-    points = 1 << max(ringing(band), 256).bit_length()
-    response = scipy.signal.sosfreqz(colouring(band), points, whole=True)[1]
-    return np.fft.ifft(np.abs(response) ** 2).real[:256]
+    return np.fft.irfft(_spectrum(band))[:256]

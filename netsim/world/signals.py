@@ -33,12 +33,12 @@ def open_signals(scenario: Scenario) -> Signals:
     duration = scenario.duration
     if scenario.field:
         length = max(1, round(duration * scenario.field.rate)) if duration else FIELD_SAMPLES
-        truth = Field(scenario.field, scenario.seed, length)
+        truth = Field(scenario.field, scenario.seed, length, scenario.event)
         return Signals(truth.rate, length, dict.fromkeys(truth.names, 1), truth.chunks, truth)
 
     assert scenario.recording
     table = scenario.recording
-    recordings = [open_recording(Path(file)) for file in table.files]
+    recordings = [open_recording(Path(file), table.rate, table.label_column) for file in table.files]
     playlist = Playlist(recordings, table.target, table.noise, table.band)
     length = max(1, round(duration * playlist.rate)) if duration else playlist.length
     if length > playlist.length:

@@ -9,6 +9,8 @@ from fusion.arrays import Array
 from fusion.recordings.recording import Chunk
 from netsim.world.signals import Signals
 
+REACH = 96  # of the interpolating sinc, each way: exact to 0.48 of the rate
+
 
 class Tape:
     def __init__(self, signals: Signals) -> None:
@@ -35,6 +37,16 @@ class Tape:
             for chunk in self._covering(start, stop)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def read_late(self, rows: slice, start: int, stop: int, lateness: float) -> Array:
+        """As `read`, for a clock that samples this many samples late."""
+        whole = round(lateness)
+        first, last = start + whole - REACH, stop + whole + REACH
+        inside = min(max(first, 0), self.length - 1), max(min(last, self.length), 1)
+        samples = self.read(rows, *inside).take(np.arange(first, last) - inside[0], 1, mode="clip")
+        offsets = np.arange(-REACH, REACH + 1) - (lateness - whole)
+        taps = np.sinc(offsets) * np.cos(np.pi * offsets / (2 * REACH + 2)) ** 4
+        return np.stack([np.correlate(row, taps, "valid") for row in samples])
 
     def joins(self, start: int, stop: int) -> list[int]:
         """The samples after `start` and before `stop` that do not go on from the one before."""

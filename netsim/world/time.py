@@ -1,10 +1,14 @@
 """Simulated time counts whole nanoseconds, so that things due together happen together."""
 
 import math
+from collections.abc import Generator
+from typing import Any
 
 import simpy
 
 TICKS = 10**9
+
+Process = Generator[simpy.Event, Any, None]
 
 
 def ticks(seconds: float) -> int:

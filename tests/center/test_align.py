@@ -19,7 +19,7 @@ EXPECTED = dict.fromkeys(ROWS, 0)
 
 def aligner():
     counts = Counter()
-    return Aligner(Fusion(budget=1, lags=3, block=0.1, wait=1.0).resolved(100), counts), counts
+    return Aligner(Fusion(budget=1, lags=3, block=0.1, wait=1.0).resolved(100, {}), counts), counts
 
 
 def cut(node, start, stop):

@@ -65,7 +65,7 @@ def test_output_goes_on_through_selections_without_a_jump_of_sign_or_scale(seed)
     fusion = {"budget": 3, "method": "backward", "reselect_every": 40, "memory": 30.0}
     field = {"sensors": 12, "targets": 1, "interferers": 1}
     run = Spy(seed=seed, duration=400, field=field, fusion=fusion)
-    target, noise = run.signals.truth.scene.covariances(1)
+    target, noise = run.signals.truth.story.first.covariances(1)
 
     def spread(used):
         weights = np.zeros(12)

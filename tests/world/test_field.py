@@ -16,7 +16,7 @@ def test_the_samples_have_the_exact_covariances(form):
     signals = field(10_000, sensors=7, interferers=2, form=form, switch_every=2500)
     samples, states = everything(signals)
     lines = lagged(samples, 3)
-    target, noise = signals.truth.scene.covariances(3)
+    target, noise = signals.truth.story.first.covariances(3)
     for state, truth in ((TARGET, target + noise * (form == "on-off")), (NOISE, noise)):
         inside = (states == state) & (np.roll(states, 2) == state)
         measured = lines[:, inside] @ lines[:, inside].T / inside.sum()
@@ -31,7 +31,7 @@ def test_the_samples_do_not_depend_on_the_chunk_size():
 
 
 def test_gain_and_delay_follow_the_paper():
-    scene = field(sensors=25, source=[{"kind": "target", "position": [0, 0]}]).truth.scene
+    scene = field(sensors=25, source=[{"kind": "target", "position": [0, 0]}]).truth.story.first
     gains, delays = scene.emitters[0].paths(scene.site)
     distance = np.linalg.norm(scene.site.positions, axis=1)
     spread = 25 / np.log(1 / 0.005)

@@ -1,0 +1,83 @@
+"""All the scores of one run, kept up as its output and its samples pass."""
+
+from itertools import pairwise
+from typing import Any
+
+from fusion.center.layout import Layout
+from fusion.center.tracker import Filtered
+from fusion.settings import Tuning
+from netsim.scenario import Scenario
+from netsim.score.baselines import Baselines
+from netsim.score.card import Card
+from netsim.score.inputs import Inputs
+from netsim.score.recovery import Recovery
+from netsim.score.truth import Truth
+from netsim.world.network import Network
+from netsim.world.signals import Signals
+
+
+class Scores:
+    def __init__(
+        self, scenario: Scenario, signals: Signals, tuning: Tuning, network: Network
+    ) -> None:
+        self._network, self._rate = network, tuning.rate
+        layout = Layout((*signals.channels,), (*signals.channels.values(),), tuning.lags)
+        events = [event for event in scenario.event if not event.in_field]
+        self.truth = None
+        if field := signals.truth:
+            changes = [(round(e.at * tuning.rate), e.budget) for e in events if e.budget]
+            budgets = [(0, tuning.budget), *sorted(changes, key=lambda change: change[0])]
+            self.truth = Truth(field, layout, tuning, network, budgets)
+            events += field.story.events
+        self.recovery = Recovery(events, tuning.survey)
+        self.card = Card(tuning, self.truth, self.recovery)
+        self.inputs = Inputs(sum(layout.channels))
+        self.baselines = None
+        if scenario.baselines:
+            self.baselines = Baselines(tuning, layout, self.truth, scenario.seed)
+        self.read = 0  # samples of the tape that have been taken in
+        self._latency_sum = self._latency_max = 0.0
+
+    def output(self, output: Filtered, time: float) -> None:
+        self.card.add(output)
+        self.inputs.output(output)
+        count, oldest = output.y.shape[1], time - output.index / self._rate
+        self._latency_sum += count * (oldest - (count - 1) / 2 / self._rate)
+        self._latency_max = max(self._latency_max, oldest)
+
+    def catch_up(self, stop: int) -> None:
+        deaths = self._network.deaths
+        cuts = {index for index, _ in deaths if self.read < index < stop}
+        for start, end in pairwise(sorted({self.read, *cuts, max(stop, self.read)})):
+            dead = next(nodes for index, nodes in reversed(deaths) if index <= start)
+            for chunk in self._network.tape.pieces(start, end):
+                self.inputs.add(chunk)
+                if self.baselines:
+                    self.baselines.add(chunk, dead)
+            self.read = end
+
+    def figures(self, time: float) -> dict[str, Any]:
+        samples = self.card.power.samples
+        figures: dict[str, Any] = self.card.figures()
+        if self.truth and samples:
+            figures["optimum_proved"] = self.truth.proved
+        figures["output_share"] = samples / max(time * self._rate, 1)
+        figures["mean_latency_s"] = self._latency_sum / samples if samples else None
+        figures["max_latency_s"] = self._latency_max if samples else None
+        figures["events"] = self.recovery.figures(time)
+        baselines = self.baselines.all if self.baselines else {}
+        figures["baselines"] = {name: each.card.figures() for name, each in baselines.items()}
+        return figures | self._energy(time)
+
+    def _energy(self, time: float) -> dict[str, Any]:
+        nodes = {}
+        for name, node in self._network.nodes.items():
+            joules = node.battery.joules(time)
+            life = node.empty_at or (time * node.battery.capacity / joules if joules else None)
+            nodes[name] = {"joules": joules, "battery_life_h": life and life / 3600}
+        lives = [hours for each in nodes.values() if (hours := each["battery_life_h"])]
+        return {
+            "joules": sum(each["joules"] or 0 for each in nodes.values()),
+            "battery_life_h": min(lives, default=None),
+            "energy": nodes,
+        }
