@@ -2,8 +2,12 @@
 
 import resource
 import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 
 class Targets:
@@ -33,3 +37,23 @@ def peak_megabytes() -> float:
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+class Measured(NamedTuple):
+    result: Any
+    seconds: float
+    megabytes: float
+
+
+def in_child(work: Callable[..., Any], *arguments: Any, warm: tuple | None = None) -> Measured:
+    """Run in a fresh process, after an untimed call with the arguments in `warm`."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(_measure, work, arguments, warm).result()
+
+
+def _measure(work: Callable[..., Any], arguments: tuple, warm: tuple | None) -> Measured:
+    if warm is not None:
+        work(*warm)
+    start = time.perf_counter()
+    result = work(*arguments)
+    return Measured(result, time.perf_counter() - start, peak_megabytes())

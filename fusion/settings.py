@@ -95,7 +95,9 @@ class Fusion(Table):
         for key in ("costs", "require", "forbid"):
             for name in getattr(self, key):
                 if name not in channels:
-                    raise InputError(f"fusion.{key} has no node {name!r}: {suggest(name, channels)}")
+                    raise InputError(
+                        f"fusion.{key} has no node {name!r}: {suggest(name, channels)}"
+                    )
         allowed = {node: count for node, count in channels.items() if node not in self.forbid}
         if budget > self.cost(allowed) * COST_SLACK:
             there = f"all cost {self.cost(allowed):g}" if self.costs else f"only {len(allowed)}"

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from fusion import __version__
 from fusion.center import Center
@@ -87,6 +88,8 @@ class Run:
 
     def selection(self, selection: Selection) -> None:
         self.time = selection.time
+        in_order = tuple(node for node in self.signals.channels if node in selection.sensors)
+        selection = replace(selection, sensors=in_order)
         if self.scores.baselines and not self.history.selections:
             self.scores.catch_up(self.index)
             self.scores.baselines.begin(selection.sensors)

@@ -9,7 +9,6 @@ The rules, for whoever drives it:
    The old filter goes on until then.
 """
 
-import math
 from collections import Counter
 
 from fusion.center.align import Aligner

@@ -14,6 +14,10 @@ from fusion.settings import Tuning
 # Reasons for a look, the most pressing first.
 REASONS = ("start", "change", "failure", "budget", "period", "return", "search", "routine")
 FREE = ("start", "period")  # not held to the allowance
+BRIEF = ("change", "search")  # a short survey gives a fair set soon, and further ones add to it
+# Standard errors that a gain must exceed. After a change, the set in use has no claim to be good.
+# Routine looks come without end, and each picks the best of many sets, so they need more.
+SEARCHING, SETTLED = 1.0, 3.0
 SCOUT_SHARE = 0.45  # of a survey's samples; a promising round is extended
 
 
@@ -26,6 +30,7 @@ class Agenda:
         self._turns, self._last_seen = count(1), dict[str, int]()
         self._survey: Covariances | None = None  # all nodes together, in this scene
         self._former: Covariances | None = None  # the same, from before an alarm
+        self._passes = 0.0  # over all sleepers, in this scene
         self._recall = False  # the survey may answer without a new look
         self._period_at = math.inf
 
@@ -37,7 +42,7 @@ class Agenda:
         self._recall = why in ("failure", "budget", "return")
 
     def scene_changed(self) -> None:
-        self._former, self._survey = self._survey, None
+        self._former, self._survey, self._passes = self._survey, None, 0.0
         self.note("change", self._roster.live())
 
     def false_alarm(self) -> None:
@@ -46,11 +51,17 @@ class Agenda:
             self._unseen.clear()
 
     def finish(self, look: Look, switched: bool) -> None:
-        self._unseen.difference_update(look.nodes)
-        self._last_seen.update(dict.fromkeys(look.nodes, next(self._turns)))
+        self._unseen.difference_update(look.invited)
+        if look.why == "start" and look.whole:  # those that came late are not seen on credit
+            self.why = "return"
+        self._last_seen.update(dict.fromkeys(look.invited, next(self._turns)))
+        sleepers = max(len(self._roster.live()) - self._allowance.budget, 1)
+        self._passes += max(len(look.invited) - self._allowance.budget, 1) / sleepers
         self._again.difference_update(look.nodes)
         if look.whole:
             self._survey = look.seen
+            if look.seen.weight < self._tuning.survey_samples and look.why in BRIEF:
+                self._again = set(look.nodes)
         elif switched and look.why != "routine" and not self._fits(self._roster.live()):
             # Beside the new set, the scouts that were passed over may be worth more.
             self._again = set(self._roster.live()) - set(look.nodes)
@@ -67,24 +78,32 @@ class Agenda:
         if not live or not (self._unseen or self._wants_routine(chosen, live)):
             return None
         why = self.why if self._unseen else "routine"
-        if known and self._recall and why != "period":
-            self._recall = False
-            return Look(why, known.only(whole), 0, whole=True)
+        recall, self._recall = self._recall, False
+        if recall and self._survey and why != "period":
+            remembered = self._survey.layout.only(live)
+            if remembered.names > chosen.intersection(live) and remembered.names & self._unseen:
+                return Look(why, self._survey.only(remembered), 0, False, self._errors(why))
 
-        samples = tuning.survey_samples
+        samples = self._scout_samples if why in BRIEF else tuning.survey_samples
         if self._fits(live) and self._affords(why, live, samples, now):
             seen = known.only(whole) if known else Covariances.tuned(whole, tuning)
-            look = Look(why, seen, samples, whole=True)
-        elif why == "routine" and self._fits(live):
+            look = Look(why, seen, samples, True, self._errors(why))
+        elif why in ("search", "routine") and self._fits(live):
             return None  # save up: a survey is worth more than its nodes two at a time
         else:
             if not (nodes := self._with_scouts(why, chosen, live, now)):
                 return None
             seen = Covariances.tuned(self._roster.layout.only(nodes), tuning)
-            look = Look(why, seen, self._scout_samples, whole=False)
+            look = Look(why, seen, self._scout_samples, False, self._errors(why))
         if why in FREE and tuning.reselect_every and not now < self._period_at < math.inf:
             self._period_at = now + tuning.reselect_every
         return look
+
+    def _errors(self, why: str) -> float:
+        """Each further pass over the sleepers asks for surer gains, so that a search ends."""
+        if why not in ("start", "change", "search"):
+            return SETTLED
+        return min(max(SEARCHING + (self._passes - 1) / 2, SEARCHING), SETTLED)
 
     def _wants_routine(self, chosen: frozenset[str], live: list[str]) -> bool:
         return not self._tuning.reselect_every and not chosen.issuperset(live)

@@ -1,7 +1,7 @@
 """Blocks in any order go in; stretches come out in order, after a bounded wait."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -10,14 +10,13 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.center.layout import Layout
+from fusion.center.pacing import Pacing
 from fusion.center.stretch import Stretch
 from fusion.protocol.messages import Block
 from fusion.settings import Tuning
 
 # What a frame knows of one sample of one node.
 ABSENT, NO_LINE, WHOLE = 0, 1, 2
-# With 10% loss each way, five requests leave one block in 40,000 missing.
-REQUESTS = 5
 # Data may run this many seconds ahead of the center's clock, or this many and the wait behind.
 SKEW = 5.0
 
@@ -48,7 +47,8 @@ class Aligner:
         self._reached = 0  # frames before this one are due
         self._held_until = math.inf
         self._polled = -math.inf
-        self._spread = 0.0  # how long after a frame is due its first transmissions still come
+        self._given_up: deque[tuple[str, int]] = deque(maxlen=256)  # node and frame
+        self._pacing = Pacing(tuning.wait)
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -71,7 +71,11 @@ class Aligner:
         numbers = range(max(first, self._next), last + 1)
         if not sum(self._store(block, number, now) for number in numbers):
             self._counts["late or repeated"] += 1
+            if block.resent:
+                self._pacing.wasted(too_late=(block.node, last) in self._given_up)
             return
+        if block.resent:
+            self._pacing.helped()
         if (reached := block.stop // length) > self._reached:
             for number in range(
                 max(self._reached, int((now - tuning.wait) / tuning.block)), reached
@@ -101,7 +105,9 @@ class Aligner:
                 return
             if not flush:
                 self._counts["missing"] += len(missing) + (number - self._next) * len(expected)
+            self._given_up.extend((node, number) for node in missing)
             del self._frames[number]
+            self._pacing.frame_done()
             self._next = number + 1
             self._reached = max(self._reached, self._next)
             yield from self._stretches(number * self._length, frame, layout.only(frame.samples))
@@ -110,24 +116,17 @@ class Aligner:
         """The (node, sample) of each block to ask for again now."""
         self._polled = now
         for number, frame in self._frames.items():
-            if frame.requests < REQUESTS and now >= self._request_time(frame):
-                while frame.requests < REQUESTS and now >= self._request_time(frame):
+            if now >= frame.due + self._pacing.request_after(frame.requests):
+                while now >= frame.due + self._pacing.request_after(frame.requests):
                     frame.requests += 1
                 for node in self._missing(number, expected):
                     yield node, (number + 1) * self._length - 1
 
     @property
     def deadline(self) -> float:
-        times = (self._request_time(frame) for frame in self._frames.values())
+        wait, after = self._tuning.wait, self._pacing.request_after
+        times = (frame.due + min(after(frame.requests), wait) for frame in self._frames.values())
         return min([self._held_until, *(time for time in times if time > self._polled)])
-
-    def _request_time(self, frame: Frame) -> float:
-        """Requests are spread over the wait, after the time that jitter alone explains."""
-        wait = self._tuning.wait
-        if frame.requests == REQUESTS:
-            return frame.due + wait
-        first = min(max(wait / (REQUESTS + 1), 1.2 * self._spread), 0.8 * wait)
-        return frame.due + first + (wait - first) * frame.requests / REQUESTS
 
     def _missing(self, number: int, expected: Mapping[str, int]) -> list[str]:
         frame, start = self._frames[number], number * self._length
@@ -150,7 +149,7 @@ class Aligner:
         if node in frame.samples and node not in frame.known:
             return False
         if now > frame.due and not block.resent:
-            self._spread = max(0.999 * self._spread, now - frame.due)
+            self._pacing.came_late(now - frame.due)
         offset = block.index - number * length
         if not offset and block.history == history and block.samples.shape[1] == history + length:
             frame.samples[node] = block.samples

@@ -24,6 +24,7 @@ ALARM = 10.0
 LEAST_SPREAD, FIRST_SPREAD = 0.7, 2.0  # dB
 CALIBRATION = 200  # windows that the spread remembers
 RATIOS = 3
+LEAST_BURST = 10.0  # dB
 
 
 @dataclass(slots=True)
@@ -61,6 +62,7 @@ class Detector:
         self._windows = {state: Window() for state in LABELS}
         self._probes: dict[Label, Array] = {}  # (RATIOS, rows²): each ratio is linear in x·xᵀ
         self.evidence = 0.0
+        self.burst = False  # the newest samples are far louder than anything usual
 
     def expect(self, covariances: Covariances, weights: Array) -> None:
         """From now on, hold the samples against these covariances and this filter."""
@@ -78,7 +80,10 @@ class Detector:
     def add(self, state: Label, scatter: Array, count: int) -> bool:
         """Returns whether a window has ended, so that `evidence` is up to date."""
         window = self._windows[state]
-        window.sums += self._probes[state] @ scatter.ravel()
+        ratios, usual = self._probes[state] @ scatter.ravel(), self._gauges[state][0]
+        limit = max(usual.mean + (SLACK + MOST) * math.sqrt(usual.variance), LEAST_BURST)
+        self.burst = ratios[0] > count * 10 ** (limit / 10)
+        window.sums += ratios
         window.count += count
         if window.count < self._length:
             return False

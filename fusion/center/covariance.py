@@ -56,16 +56,15 @@ class Covariances:
             keep = max(fade, self._floor / sums.weight)
         sums.add(scatter, weight, stop, keep)
 
-    def learn(self, stretch: Stretch) -> Array | None:
-        """Add a stretch, and return its scatter, if it teaches and has all of our nodes.
+    def learn(self, stretch: Stretch) -> bool:
+        """Add a stretch if it teaches and has all of our nodes.
 
         Entries from different samples would make an indefinite patchwork, which nulls nothing.
         """
         if not (stretch.state and stretch.teaches and self.layout.names <= stretch.layout.names):
-            return None
-        scatter = stretch.scatter(self.layout)
-        self.add(stretch.state, scatter, stretch.count, stretch.stop)
-        return scatter
+            return False
+        self.add(stretch.state, stretch.scatter(self.layout), stretch.count, stretch.stop)
+        return True
 
     @property
     def weight(self) -> float:

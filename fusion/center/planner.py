@@ -42,6 +42,7 @@ class Planner:
         self._request: Request | None = None
         self._verdict: Verdict | None = None
         self._answered = False
+        self._met: set[str] = set()
         self._seeds = count()
         self._now = self._plan_at = self._useful_at = start
         self._events: list[Request | Selection] = []
@@ -57,7 +58,7 @@ class Planner:
             self._promote()
         output = self.tracker.apply(stretch) if self.tracker else None
         if self.look:
-            self.look.learn(stretch)
+            self.look.learn(stretch, self._roster.streaming)
         if self.tracker and (finding := self.tracker.learn(stretch)):
             if finding is Finding.CHANGE:
                 self.agenda.scene_changed()
@@ -69,7 +70,7 @@ class Planner:
     def answer(self, choice: Choice | None) -> None:
         assert self._request and self.look, "no selection was asked for"
         self._answered, self.flat = True, choice is None
-        self._verdict = choice and judge(self._request, choice, self.look, self.tracker)
+        self._verdict = judge(self._request, choice, self.look, self.tracker) if choice else None
 
     def set_budget(self, budget: float, now: float) -> None:
         if budget != self.allowance.budget:
@@ -83,7 +84,7 @@ class Planner:
         while rule := next((r for r in TABLE[self.phase] if r.when(self)), None):
             rule.do(self)
             self.phase, changed = rule.then, True
-        if changed:
+        if changed or (self.look and self.look.nodes != self.look.invited):
             self._roster.want(self._wanted(), now)
         events, self._events = self._events, []
         return events
@@ -111,10 +112,12 @@ class Planner:
             self.agenda.note("failure", live)
         if came and not self.tracker:
             self.agenda.note("start", live)
-            if look and (look.whole or set(came) & set(self._tuning.require)):
+            room = look and self._roster.cost({*look.nodes, came[0]}) <= self._roster.cap()
+            if room and not self._met.issuperset(came):
                 self._interrupt()  # the first survey starts again, with the newcomers
         elif came:
             self.agenda.note("return", came)
+        self._met.update(came)
         if look:
             look.keep(live)
         self._plan_at = -math.inf
@@ -189,7 +192,7 @@ class Planner:
     def _ask_for_fewer(self) -> None:
         assert self.tracker
         self._plan_at = self._now + self._tuning.block
-        self.look = Look("budget", self.tracker.covariances, 0, whole=False)
+        self.look = Look("budget", self.tracker.covariances, 0, whole=False, errors=0)
         self._ask()
 
     def _start_looking(self) -> None:

@@ -1,9 +1,9 @@
 """What the center knows of each node, and the commands that bring it to the wanted state."""
 
 import math
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from fusion.center.layout import Layout
 from fusion.limits import MAX_NODES, MAX_ROWS
@@ -13,6 +13,7 @@ from fusion.settings import Tuning
 # A silent node may only be cut off, and still streaming. It keeps its place under `peak` for
 # this many times the silence that marked it lost.
 QUARANTINE = 4
+LONGEST_PAUSE = 12  # silences between two calls to a lost node
 RATE_TOLERANCE = 1e-3
 
 
@@ -23,9 +24,10 @@ class Peer:
     cost: float
     boot: int
     latency: float = 0.0
-    past_boots: deque[int] = field(default_factory=lambda: deque(maxlen=8))
+    former_boot: tuple[int, float] = (-1, 0.0)  # and until when its stragglers are ignored
     awake: bool = False  # what the newest command says
     version: int = 0  # of the newest command
+    ordered_at: float = 0.0
     repeat_at: float = math.inf  # of that command; never once it is acknowledged
     lost_at: float = math.inf  # when its silence, if it lasts, marks it lost
     lost: bool = False
@@ -124,8 +126,9 @@ class Roster:
                     room -= extra
                     self._order(peer, True, now)
             if now >= peer.repeat_at:
-                pause = 2 * silence if peer.lost else self._tuning.retry
-                peer.repeat_at = now + max(pause, peer.latency / 4)
+                # Backing off keeps the repeats from choking a link that is merely slow.
+                pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
+                peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
                 yield self.command(peer.name)
         self.deadline = min((min(p.repeat_at, p.lost_at) for p in peers), default=math.inf)
 
@@ -148,13 +151,15 @@ class Roster:
             self._counts["other channels"] += 1
             return None
         if boot != peer.boot:
-            if boot in peer.past_boots:
+            # Boot ids have no order. One that goes on talking was the newer after all.
+            if boot == peer.former_boot[0] and now < peer.former_boot[1]:
                 self._counts["late or repeated"] += 1
                 return None
-            peer.past_boots.append(peer.boot)
+            peer.former_boot = peer.boot, now + self._tuning.wait
             peer.boot, peer.version = boot, 0
         if peer.lost:
-            peer.lost, peer.may_stream, peer.repeat_at = False, True, now
+            peer.lost, peer.may_stream = False, True
+            peer.ordered_at = peer.repeat_at = now
             self.news[name], self.deadline = True, now
         if peer.may_stream or peer.repeat_at < math.inf:
             peer.lost_at = self._patience(peer, now)
@@ -173,7 +178,6 @@ class Roster:
     def _meet(self, peer: Peer, awake: bool, since: int, now: float) -> None:
         """Take a node as it is found, and send it a first command that confirms this."""
         self.streaming.pop(peer.name, None)
-        peer.may_stream = awake
         self._order(peer, awake, now)
         if awake:
             self._streams(peer, since, now)
@@ -198,7 +202,7 @@ class Roster:
     def _order(self, peer: Peer, awake: bool, now: float) -> None:
         peer.awake, peer.version = awake, peer.version % (2**32 - 1) + 1
         peer.may_stream |= awake
-        peer.repeat_at = self.deadline = now
+        peer.ordered_at = peer.repeat_at = self.deadline = now
         if not awake:
             self.streaming.pop(peer.name, None)
         peer.lost_at = self._patience(peer, now)

@@ -15,6 +15,7 @@ from fusion.settings import Tuning
 
 # A new GEVD is worth its time once this share of an estimate is new.
 RENEW = 0.1
+PROBATION = 5  # surveys
 
 
 class Finding(Enum):
@@ -34,7 +35,7 @@ class Filtered:
 
 
 class Tracker:
-    """After an alarm it learns afresh, but keeps the former covariances for a survey's length.
+    """After an alarm it learns afresh, but keeps the former covariances for a while.
 
     If the samples fit those again within that time, it was a passing burst and they come back.
     """
@@ -47,6 +48,7 @@ class Tracker:
         self._former: Covariances | None = None
         self._detector = detector or Detector(max(16, tuning.survey_samples // 12))
         self._detector.reset()
+        self._alarm_at = 0
         self._news = 0.0
         self.bank = Filterbank(self.layout, *covariances.matrices(), tuning.filters)
         self._detector.expect(covariances, self.bank.whole.weights)
@@ -69,23 +71,31 @@ class Tracker:
 
     def learn(self, stretch: Stretch) -> Finding | None:
         state, detector = stretch.state, self._detector
-        if not state or (scatter := self.covariances.learn(stretch)) is None:
+        if not (state and stretch.teaches and self.layout.names <= stretch.layout.names):
             return None
-        self._news += stretch.count / self.covariances.sums[state].weight
-        if not detector.add(state, scatter, stretch.count):
+        scatter = stretch.scatter(self.layout)
+        window_ended = detector.add(state, scatter, stretch.count)
+        # A burst that lasts raises the alarm, and is learned from then on.
+        if self._former or not detector.burst:
+            self.covariances.add(state, scatter, stretch.count, stretch.stop)
+            self._news += stretch.count / self.covariances.sums[state].weight
+        if not window_ended:
             return None
 
         if self._former is None:
             if detector.evidence >= ALARM:
                 self._former, self.covariances = self.covariances, self.covariances.empty()
+                self._alarm_at = stretch.stop
                 return Finding.CHANGE
             if detector.evidence < DOUBT and self._news >= RENEW:
                 self._renew()
-        elif detector.evidence < 1:
+        elif detector.evidence < DOUBT:
             self.covariances, self._former = self._former, None
             self._renew()
             return Finding.FALSE_ALARM
-        elif self.covariances.weight >= self._tuning.survey_samples:
+        elif (
+            self.usable and stretch.stop > self._alarm_at + PROBATION * self._tuning.survey_samples
+        ):
             self._former = None
             detector.reset()
             self._renew()

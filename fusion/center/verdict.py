@@ -12,10 +12,7 @@ from fusion.selection import Choice
 from fusion.selection.problem import COST_SLACK
 
 LEAST_GAIN = 0.1  # dB
-# Standard errors that a gain must exceed. After a change the set in use has no claim to be good.
-# Routine looks come without end, and each picks the best of many sets, so they need more.
-SEARCHING, SETTLED = 1.0, 3.0
-PROMISING = 0.8
+PROMISING = 0.8  # standard errors of gain that earn the same scouts another round
 MOST_ROUNDS = 6  # of the same scouts
 
 
@@ -59,7 +56,9 @@ def judge(request: Request, choice: Choice, look: Look, tracker: Tracker | None)
         return take(f"the budget fell to {request.budget:g}")
     if best.names & (set(tuning.require) - old.names):
         return take("a required node is back")
-    if any(tuning.cost([*old.nodes, n]) <= request.budget * COST_SLACK for n in best.names - old.names):
+    if any(
+        tuning.cost([*old.nodes, n]) <= request.budget * COST_SLACK for n in best.names - old.names
+    ):
         return take("the budget has room for more")
 
     new = filter_on(seen, best, tuning.filters)
@@ -69,8 +68,7 @@ def judge(request: Request, choice: Choice, look: Look, tracker: Tracker | None)
     else:
         present = tracker.bank.whole
         db, error = unpaired_gain(seen, new, present)
-    needed = LEAST_GAIN + error * (SEARCHING if look.why in ("start", "change", "search") else SETTLED)
-    if db > needed:
+    if db > LEAST_GAIN + look.errors * error:
         return take(f"gains {db:.2f} ± {error:.2f} dB")
     longer = look.samples > 0 and not look.whole and look.rounds < MOST_ROUNDS
     note = f"kept: another set gains only {db:.2f} ± {error:.2f} dB ({among})"

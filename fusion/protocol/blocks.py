@@ -34,9 +34,12 @@ def size(channels: int, length: int, bits: int = FLOAT) -> int:
     return HEADER.size + scales + -(-channels * length * bits // 8)
 
 
-def steps(samples: Array, bits: int) -> Array:
-    """The quantiser's step for each channel: its levels span the block's own range."""
-    return np.ptp(samples, axis=1) / (2**bits - 1)
+def levels(block: Block, bits: int) -> tuple[Array, Array]:
+    """The quantiser's lowest level and its step, for each channel."""
+    low, high = block.samples.min(axis=1), block.samples.max(axis=1)
+    if block.full_scale is not None:
+        low, high = block.full_scale
+    return low, (high - low) / (2**bits - 1)
 
 
 def to_binary(block: Block, bits: int = FLOAT) -> bytes:
@@ -47,7 +50,7 @@ def to_binary(block: Block, bits: int = FLOAT) -> bytes:
     )
     if bits == FLOAT:
         return header + samples.T.astype(FLOAT32).tobytes()
-    scales = np.stack([samples.min(axis=1), steps(samples, bits)], axis=1).astype(FLOAT32)
+    scales = np.stack(levels(block, bits), axis=1).astype(FLOAT32)
     low, step = scales.T
     codes = np.rint((samples.T - low) / np.where(step > 0, step, 1)).clip(0, 2**bits - 1)
     digits = codes.astype(np.uint32).reshape(-1, 1) >> np.arange(bits, dtype=np.uint32) & 1

@@ -32,6 +32,7 @@ class Block(Struct, frozen=True, eq=False):
     history: int
     samples: Array  # (channels, history + count)
     resent: bool = False
+    full_scale: Array | None = None  # (2, channels) lowest and highest level, if it is quantised
 
     @property
     def stop(self) -> int:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from fusion.results.history import History
 from fusion.results.page import BLUE, COLOURS, GREY, ORANGE, Section, legend_below, svg
 
+KINDS = dict(zip(("data", "resent", "command", "status", "state"), COLOURS, strict=False))
 LISTED = 500  # selections in the table
 
 
@@ -45,15 +46,15 @@ def awake(history: History, nodes: Sequence[str], end: float) -> Section:
 def traffic(history: History, end: float, all_awake_bytes: float | None = None) -> Section:
     figure = Figure((9, 2.8))
     axes = figure.subplots()
-    kinds = sorted(history.traffic, key=lambda kind: -history.traffic[kind].total)
+    kinds = [kind for kind in KINDS if kind in history.traffic]
     longest = max((trace.width for trace in history.traffic.values()), default=1)
     floor = np.zeros(1)
-    for kind, colour in zip(kinds, COLOURS, strict=False):
+    for kind in kinds:
         history.traffic[kind].add(max(end - longest / 2, 0), 0)  # the same bins for every kind
         edges, rates = history.traffic[kind].rates(end, points=200)
         top = floor + rates * 8e-3
         baseline = np.broadcast_to(floor, top.shape)
-        axes.stairs(top, edges, baseline=baseline, fill=True, color=colour, label=kind)
+        axes.stairs(top, edges, baseline=baseline, fill=True, color=KINDS[kind], label=kind)
         floor = top
     if all_awake_bytes:
         axes.axhline(all_awake_bytes * 8e-3 / end, color=GREY, ls="--", label="all nodes awake")

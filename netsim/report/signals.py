@@ -1,5 +1,7 @@
 """The figures that show how good the output is."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,49 +9,85 @@ from matplotlib.figure import Figure
 from fusion.arrays import Array
 from fusion.gevd import decibels
 from fusion.recordings.recording import NOISE, TARGET
-from fusion.results.page import BLUE, GREEN, GREY, INK, ORANGE, Section, legend_below, svg
+from fusion.results.page import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PINK,
+    RED,
+    Section,
+    legend_below,
+    svg,
+)
+from fusion.results.power import Power
+from netsim.report.costs import BASELINES
 from netsim.run import Run
 
 MOST_POINTS = 3000
 
 
-def snr_over_time(run: Run) -> Section:
-    figure = Figure((9, 3.2))
-    axes = figure.subplots()
-    if truth := run.truth:
+def snr_over_time(run: Run, summary: dict[str, Any]) -> Section:
+    card, truth, end = run.scores.card, run.scores.truth, run.time
+    figure = Figure((9, 5 if truth else 3.2))
+    panels = figure.subplots(2 if truth else 1, sharex=True, squeeze=False)[:, 0]
+    axes = panels[0]
+    others = run.scores.baselines.all if run.scores.baselines else {}
+    for (name, baseline), colour in zip(others.items(), (GREEN, PINK, GREY), strict=False):
+        series = baseline.card.snr.means(end) if truth else _measured(baseline.card.power, end)
+        axes.plot(*series, color=colour, lw=1, label=BASELINES[name])
+    if truth:
         best = "optimum for this budget" if truth.proved else "best set known"
-        axes.plot(*truth.optimum.means(run.time), color=INK, ls="--", lw=1, label=best, zorder=3)
-        axes.plot(*truth.snr.means(run.time), color=BLUE, label="filter in use")
-        text = "What the filter in use achieves on the true target and noise covariances."
+        (times, optimum), (_, snr) = card.optimum.means(end), card.snr.means(end)
+        axes.plot(times, optimum, color=INK, ls="--", lw=1, label=best, zorder=3)
+        axes.plot(times, snr, color=BLUE, label="filter in use")
+        panels[1].plot(times, optimum - snr, color=BLUE)
+        panels[1].set_yscale("symlog", linthresh=1, linscale=0.6)
+        panels[1].set_yticks(ticks := [0, 1, 3, 10, 30], map(str, ticks))
+        panels[1].set_ylabel("regret (dB)")
+        text = "What each filter achieves on the true target and noise covariances."
     else:
-        (times, target), (_, noise) = (t.means(run.time, 12) for t in run.power.traces.values())
-        with np.errstate(divide="ignore", invalid="ignore"):
-            measured = 10 * np.log10(target / noise)
-        estimate = run.power.estimate.means(run.time)
-        axes.plot(*estimate, color=GREY, lw=1, label="the center's estimate")
-        axes.plot(times, measured, "o-", color=BLUE, label="measured")
+        axes.plot(*_measured(card.power, end), "o-", color=BLUE, label="filter in use")
         text = (
             "A recording has no known truth or optimum. Each point is the output's power in the "
             "target state over that in the noise state, on samples that the filter had not seen."
         )
-    for selection in run.history.selections:
-        if selection.switched:
-            axes.axvline(selection.time, color=ORANGE, lw=0.8, zorder=1, label="new set")
     low, high = axes.get_ylim()
-    axes.set(xlim=(0, run.time), ylim=(min(low, high - 3), high + 0.3))
-    axes.set(xlabel="time (s)", ylabel="SNR (dB)")
-    legend_below(figure)
+    axes.set(xlim=(0, end), ylim=(min(low, high - 3), high + 0.3), ylabel="SNR (dB)")
+    switches = [selection.time for selection in run.history.selections if selection.switched]
+    marks = (
+        (switches, "|", ORANGE, "new set"),
+        ([e["at"] for e in summary["events"]], "v", RED, "event"),
+    )
+    for moments, marker, colour, label in marks:
+        if moments:
+            edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            axes.plot(moments, np.ones(len(moments)), marker, color=colour, label=label, **edge)
+    panels[-1].set_xlabel("time (s)")
+    legend_below(figure, columns=4)
     return Section("SNR over time", text, svg(figure))
 
 
+def _measured(power: Power, end: float) -> tuple[Array, Array]:
+    (times, target), (_, noise) = (trace.means(end, 12) for trace in power.traces.values())
+    both = (target > 0) & (noise > 0)
+    return times[both], 10 * np.log10(target[both] / noise[both])
+
+
 def before_and_after(run: Run) -> Section | None:
-    target, noise = (run.truth or run.inputs).powers()
+    scores = run.scores
+    if not scores.card.power.samples:
+        return None
+    target, noise = scores.inputs.powers()
+    if scores.truth:
+        target, noise = (r.diagonal() for r in scores.truth.scene(run.index - 1).covariances(1))
     ratios = np.divide(target, noise, out=np.zeros_like(noise), where=noise > 0)
     channel = int(ratios.argmax())
-    if ratios[channel] <= 0 or not run.power.samples:
+    if ratios[channel] <= 0:
         return None
     name = [node for node, count in run.signals.channels.items() for _ in range(count)][channel]
-    indices, states, samples, y = run.inputs.excerpt(channel)
+    indices, states, samples, y = scores.inputs.excerpt(channel)
     times = indices / run.tuning.rate
     figure = Figure((9, 3.8))
     top, bottom = figure.subplots(2, sharex=True)

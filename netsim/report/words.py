@@ -26,8 +26,9 @@ def saved(summary: dict[str, Any]) -> float:
 def traffic(summary: dict[str, Any]) -> str:
     share = saved(summary)
     against = f"{share:.0%} saved against" if share >= 0 else f"{-share:.0%} more than"
+    rate = summary["kbit_per_s"]
     return (
-        f"{summary['kbit_per_s']:.3g} kbit/s, {against} all {summary['nodes']} nodes awake "
+        f"{rate:,.{2 if rate < 100 else 0}f} kbit/s, {against} all {summary['nodes']} nodes awake "
         f"({summary['mean_streams']:.1f} streams on average)"
     )
 

@@ -21,7 +21,9 @@ from netsim.world.chance import stream
 
 
 class Baseline:
-    def __init__(self, tuning: Tuning, layout: Layout, seen: Covariances, truth: Truth | None) -> None:
+    def __init__(
+        self, tuning: Tuning, layout: Layout, seen: Covariances, truth: Truth | None
+    ) -> None:
         self.layout, self.card = layout, Card(tuning, truth)
         # A filter of more weights needs more samples before it is worth using.
         survey = max(tuning.survey, 3 * seen.layout.size / tuning.rate)
@@ -58,7 +60,10 @@ class Baselines:
     def begin(self, first_set: tuple[str, ...]) -> None:
         tuning, drawn = self._tuning, list(self._tuning.require)
         for node in stream(self._seed, "random set").permutation(self._layout.nodes).tolist():
-            if node not in [*drawn, *tuning.forbid] and tuning.cost([*drawn, node]) <= tuning.budget:
+            if (
+                node not in [*drawn, *tuning.forbid]
+                and tuning.cost([*drawn, node]) <= tuning.budget
+            ):
                 drawn.append(node)
         sets = {"all_awake": self._layout.nodes, "first_set": first_set, "random_set": drawn}
         for name, nodes in sets.items():

@@ -9,7 +9,9 @@ from netsim.score.truth import Truth
 
 
 class Card:
-    def __init__(self, tuning: Tuning, truth: Truth | None, recovery: Recovery | None = None) -> None:
+    def __init__(
+        self, tuning: Tuning, truth: Truth | None, recovery: Recovery | None = None
+    ) -> None:
         """Only the center's own card has a `recovery`, and suffers clocks and quantisation."""
         self._truth, self._recovery, self._rate = truth, recovery, tuning.rate
         self.power = Power(tuning.rate, tuning.block)

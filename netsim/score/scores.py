@@ -29,7 +29,9 @@ class Scores:
             budgets = [(0, tuning.budget), *sorted(changes, key=lambda change: change[0])]
             self.truth = Truth(field, layout, tuning, network, budgets)
             events += field.story.events
-        self.recovery = Recovery(events, tuning.survey)
+        network.events += [(event.at, str(event)) for event in events]
+        network.events.sort()
+        self.recovery = Recovery(network.events, tuning.survey)
         self.card = Card(tuning, self.truth, self.recovery)
         self.inputs = Inputs(sum(layout.channels))
         self.baselines = None

@@ -19,4 +19,6 @@ class Clock:
 
 
 def worst_lateness(table: NodeTable, duration: float) -> float:
-    return table.clock_offset + table.clock_drift * 1e-6 * min(table.sync_every or duration, duration)
+    return table.clock_offset + table.clock_drift * 1e-6 * min(
+        table.sync_every or duration, duration
+    )

@@ -62,7 +62,9 @@ class Battery:
 
     def sure_seconds(self, now: float) -> float:
         """For how long it lasts at the least; not above zero once it is empty."""
-        return (self.capacity - self.joules(now)) / (max(self._watts.values()) + self._watts["sense"])
+        return (self.capacity - self.joules(now)) / (
+            max(self._watts.values()) + self._watts["sense"]
+        )
 
     @property
     def _resting(self) -> str:

@@ -1,5 +1,6 @@
 """The nodes, their links and the state detector, seen from outside as packets in and out."""
 
+from bisect import insort
 from functools import partial
 
 import numpy as np
@@ -35,6 +36,7 @@ class Network:
         self.tape = Tape(signals)
         self.channel = Channel(env, scenario.link, scenario.seed, tuning.block)
         self.deaths: list[tuple[int, frozenset[str]]] = [(0, frozenset())]  # from a sample on
+        self.events: list[tuple[float, str]] = []  # (time, what), in order
         self.quantisation: dict[str, np.ndarray] = {}  # each channel's recent noise power
         table = scenario.node
         self.imperfect = bool(table.clock_offset or table.clock_drift or table.bits != blocks.FLOAT)
@@ -73,7 +75,7 @@ class Network:
         if isinstance(message, Block):
             kind = "resent" if message.resent else "data"
             if self._bits != blocks.FLOAT:
-                power = blocks.steps(message.samples, self._bits) ** 2 / 12
+                power = blocks.levels(message, self._bits)[1] ** 2 / 12
                 usual = self.quantisation.get(node.name, power)
                 self.quantisation[node.name] = usual + (power - usual) / 32
         size = packet.size + self._header
@@ -83,6 +85,8 @@ class Network:
 
     def _lives(self, node: str, alive: bool) -> None:
         dead = self.deaths[-1][1]
+        if not alive and self.nodes[node].empty_at is not None:
+            insort(self.events, (now(self.env), f"battery of {node} empty"))
         if alive == (node in dead):
             self.deaths.append((round(now(self.env) * self._rate), dead ^ {node}))
 

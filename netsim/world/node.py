@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
 import simpy
 from msgspec.structs import replace
 
+from fusion.arrays import Array
+from fusion.protocol.blocks import FLOAT
 from fusion.protocol.messages import Block, Command, Status
 from fusion.settings import Tuning
 from netsim.scenario import NodeTable
@@ -17,6 +20,8 @@ from netsim.world.clock import Clock
 from netsim.world.energy import Battery
 from netsim.world.tape import Tape
 from netsim.world.time import Process, at, now
+
+RELEASE = 50  # surveys' worth of time in which the gain control closes
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Node:
         self._poll_phase = self._chance.random()
         self.alive = self.awake = False
         self._spell = 0  # counts wakings and sleeps, so that an old stream knows it has ended
+        self._scale: Array | None = None
         self._kept: deque[Block] = deque(maxlen=around.table.buffer)
         self._env.process(self._drain())
         self.boot()
@@ -148,15 +154,33 @@ class Node:
                         samples = tape.read(self._rows, begin, end).copy()
                     index = max(begin, start)
                     block = Block(self.name, self._boot, origin + index, index - begin, samples)
+                    if self._table.bits != FLOAT:
+                        block = replace(block, full_scale=self._full_scale(samples))
                     self._kept.append(block)
                     self._around.send(self, block)
             start = stop
 
+    def _full_scale(self, samples: Array) -> Array:
+        """A gain control that opens at once and closes slowly.
+
+        If each block had its own range, quantisation noise would rise with the target, and the
+        filter would take it for part of the target.
+        """
+        scale = np.stack([samples.min(axis=1), samples.max(axis=1)])
+        if self._scale is not None:
+            tuning = self._around.tuning
+            closed = self._scale + (scale - self._scale) * min(
+                tuning.block / RELEASE / tuning.survey, 1
+            )
+            scale = np.stack([np.minimum(scale, closed)[0], np.maximum(scale, closed)[1]])
+        self._scale = scale
+        return scale
+
     def _announce(self, boot: int) -> Process:
-        pause = self._around.tuning.retry
+        pause = self._around.tuning.wait
         while self.alive and self._boot == boot and not self._version:
             self.report()
-            yield at(self._env, now(self._env) + pause)
+            yield at(self._env, now(self._env) + pause * self._chance.uniform(0.5, 1.5))
             pause = min(1.5 * pause, 30)
 
     def _poll(self, size: int) -> Process:
@@ -171,5 +195,5 @@ class Node:
     def _drain(self) -> Process:
         while (left := self.battery.sure_seconds(now(self._env))) > 0:
             yield at(self._env, now(self._env) + max(left, self._around.tuning.block))
-        self.fail()
         self.empty_at = now(self._env)
+        self.fail()

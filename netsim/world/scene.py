@@ -101,7 +101,9 @@ class Scene:
                 part = _autocorrelation(emitter.band)[np.abs(age[:, np.newaxis] - age)]
             else:
                 spectrum = _spectrum(emitter.band)
-                phase = np.outer(age - np.repeat(lateness, lags), np.linspace(0, np.pi, len(spectrum)))
+                phase = np.outer(
+                    age - np.repeat(lateness, lags), np.linspace(0, np.pi, len(spectrum))
+                )
                 waves = np.hstack([np.cos(phase), np.sin(phase)]) * np.tile(np.sqrt(spectrum), 2)
                 part = waves @ waves.T / (len(spectrum) - 1)
             gains = np.repeat(gains, lags)

@@ -38,7 +38,9 @@ def open_signals(scenario: Scenario) -> Signals:
 
     assert scenario.recording
     table = scenario.recording
-    recordings = [open_recording(Path(file), table.rate, table.label_column) for file in table.files]
+    recordings = [
+        open_recording(Path(file), table.rate, table.label_column) for file in table.files
+    ]
     playlist = Playlist(recordings, table.target, table.noise, table.band)
     length = max(1, round(duration * playlist.rate)) if duration else playlist.length
     if length > playlist.length:

@@ -35,7 +35,8 @@ class Story:
         rate = self._table.rate
         # (sample, order, event, the source's start in a glide, the share of the way)
         queue: list[tuple[int, int, Event, np.ndarray | None, float]] = [
-            (round(event.at * rate), order, event, None, 1) for order, event in enumerate(self.events)
+            (round(event.at * rate), order, event, None, 1)
+            for order, event in enumerate(self.events)
         ]
         heapq.heapify(queue)
         active = {emitter.name: emitter for emitter in self.first.emitters}
