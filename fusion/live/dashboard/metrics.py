@@ -1,0 +1,77 @@
+"""A view of the center in Prometheus's text format."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from fusion.live.dashboard.view import NodeState, View
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+def exposition(view: View) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_Snapshot(view))
+    return generate_latest(registry)
+
+
+class _Snapshot(Collector):
+    def __init__(self, view: View) -> None:
+        self.view = view
+
+    def collect(self) -> Iterator[Metric]:
+        yield from _gauges(self.view)
+        yield from _counters(self.view)
+        yield from _nodes(self.view)
+
+
+def _gauges(view: View) -> Iterator[Metric]:
+    info = GaugeMetricFamily("wakeset_info", "What is served.", labels=["network", "broker"])
+    info.add_metric([view.network, view.broker], 1)
+    yield info
+    for name, meaning, value in (
+        ("uptime_seconds", "Time since the center started.", view.time),
+        ("broker_connected", "1 while the broker is connected.", view.connected),
+        ("waiting", "1 while the center cannot make output yet.", bool(view.waiting_for)),
+        ("budget", "The budget in force.", view.budget),
+        ("snr_db", "SNR of the output, measured lately.", view.snr_db),
+        ("estimated_snr_db", "SNR that the center expects.", view.estimated_db),
+        ("traffic_bytes_per_second", "Traffic received lately.", view.kbit_per_s * 125),
+        ("mean_streams", "Mean number of streams being sent.", view.mean_streams),
+        ("latency_seconds", "Delay of the output.", view.latency_s),
+    ):
+        # An unknown value has no sample: a zero would pass for a measurement.
+        if value is not None:
+            yield GaugeMetricFamily(f"wakeset_{name}", meaning, value)
+
+
+def _counters(view: View) -> Iterator[Metric]:
+    for name, meaning, value in (
+        ("received_messages", "Messages received.", view.messages),
+        ("received_bytes", "Bytes received.", view.bytes),
+        ("output_samples", "Samples of output made.", view.output_samples),
+        ("selections", "Selections made.", view.selections),
+        ("switches", "Selections that changed the set.", view.switches),
+    ):
+        yield CounterMetricFamily(f"wakeset_{name}", meaning, value)
+    dropped = CounterMetricFamily("wakeset_dropped_messages", "Messages dropped.", labels=["cause"])
+    for cause, count in view.dropped.items():
+        dropped.add_metric([cause], count)
+    yield dropped
+
+
+def _nodes(view: View) -> Iterator[Metric]:
+    counts = Counter(node.state for node in view.nodes)
+    nodes = GaugeMetricFamily("wakeset_nodes", "Nodes in each state.", labels=["state"])
+    for state in get_args(NodeState):
+        nodes.add_metric([state], counts[state])
+    rates = GaugeMetricFamily("wakeset_node_rate_hertz", "Samples a second.", labels=["node"])
+    feeding = GaugeMetricFamily("wakeset_node_feeding", "1 if it is filtered.", labels=["node"])
+    for node in view.nodes:
+        rates.add_metric([node.name], node.rate)
+        feeding.add_metric([node.name], node.state == "feeding")
+    yield from (nodes, rates, feeding)

@@ -1,0 +1,57 @@
+"""What the dashboard shows, and what it may ask of a running center."""
+
+from typing import Literal, Protocol
+
+from msgspec import Struct
+
+from fusion.protocol.messages import Label, Selection
+
+NodeState = Literal["feeding", "looked at", "waking", "asleep", "ignored", "lost", "faulty"]
+TracePoint = tuple[float, float, float, Label | None]  # time, least y1, greatest y1, state
+HistoryPoint = tuple[float, float | None, float]  # time, SNR in dB, kbit/s
+
+
+class NodeView(Struct, frozen=True, kw_only=True):
+    name: str
+    state: NodeState
+    rate: float  # measured samples a second
+
+
+class View(Struct, frozen=True, kw_only=True):
+    """The center at one moment. Every time is in seconds since its start."""
+
+    network: str
+    broker: str  # a URL without credentials
+    connected: bool
+    time: float
+    phase: str
+    waiting_for: str  # empty when there is output
+    state: Label | None
+    budget: float
+    whole_budget: bool  # only whole numbers are allowed
+    nodes: list[NodeView]
+    snr_db: float | None  # measured lately
+    estimated_db: float | None
+    kbit_per_s: float
+    mean_streams: float
+    latency_s: float | None
+    messages: int  # this and the next four are totals
+    bytes: int
+    output_samples: int
+    selections: int
+    switches: int
+    dropped: dict[str, int]  # by cause
+    decisions: list[Selection]  # the last 50, oldest first
+    trace: list[TracePoint]  # about 1,200 at most; a gap in time is a gap in the output
+    history: list[HistoryPoint]  # 600 at most
+
+
+class Controls(Protocol):
+    """Called on the event loop, so each of these must return quickly."""
+
+    def view(self) -> View: ...
+
+    def set_budget(self, budget: float) -> None:
+        """Raise InputError, with a message to show, for a budget that cannot be used."""
+
+    def set_state(self, state: Label | None) -> None: ...
