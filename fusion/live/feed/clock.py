@@ -1,0 +1,237 @@
+"""One node's timestamps, checked against their arrival and put on the center's time.
+
+A message that goes on from the last one, and arrives about when its stamp says, passes at once.
+Any other is held on trial, until one of these happens:
+
+- The old stream goes on. What was held was junk.
+- Two samples in a row fit a known mapping, or the center's own clock: a gap, a wake-up, NTP.
+- The stamps have kept pace with their arrival for a second: a restart, a step, an uptime.
+  A backlog runs faster than its arrival, so it never gets this far.
+"""
+
+import math
+from collections import deque
+from itertools import pairwise
+from statistics import median_low
+from typing import NamedTuple
+
+from fusion.live.feed import causes
+from fusion.live.feed.causes import Drop
+from fusion.live.feed.grid import BRIDGE, Grid
+from fusion.live.feed.mapping import DATES, Mapping, Mappings
+from fusion.live.feed.payload import Row
+
+UNITS = (1.0, 1e-3, 1e-6, 1e-9)
+WRAPS = (2**16, 2**24, 2**30, 2**31, 2**32)
+TRIAL = 1.0  # seconds
+PATIENCE = 5.0  # seconds by which a message may be late, and for which all may be
+MAX_HELD = 8192  # values
+
+
+class Run(NamedTuple):
+    """Samples of one message, whose stamps rise without a jump."""
+
+    stamps: list[float]
+    rows: list[Row]
+    arrival: float
+
+
+class Trial:
+    """Runs that go on from each other."""
+
+    def __init__(self, first: Run, unit: float) -> None:
+        self.runs: deque[Run] = deque()
+        self.unit = unit
+        self.values = 0
+        self.lag = self.least = self._mark = math.inf
+        self.steady_since = first.arrival
+        self.add(first, 0.0)
+
+    def add(self, run: Run, slack: float) -> None:
+        self.runs.append(run)
+        self.values += len(run.rows) * len(run.rows[0])
+        self.lag = run.arrival - run.stamps[-1] * self.unit
+        self.least = min(self.least, self.lag)
+        if self.lag < self._mark - 0.4 * slack:
+            self._mark, self.steady_since = self.lag, run.arrival
+
+    def shed(self) -> None:
+        run = self.runs.popleft()
+        self.values -= len(run.rows) * len(run.rows[0])
+
+
+class Clock:
+    def __init__(self, rate: float, mappings: Mappings, grid: Grid, drop: Drop) -> None:
+        self._period = 1 / rate
+        self._bridge = BRIDGE / rate
+        self._slack = max(0.25, self._period / 4)
+        self._patience = max(PATIENCE, 3 / rate)
+        self._mappings, self._grid, self._drop = mappings, grid, drop
+        self._mapping: Mapping | None = None
+        self._unit = 1.0
+        self._tolerance = 0.0
+        self._wrapped = 0
+        self._last = 0.0  # the newest stamp passed on
+        self._punctual = 0.0  # when a message last came on time
+        self._review = 0.0  # when to look for an older mapping that agrees
+        self._trial: Trial | None = None
+        self._stray: Run | None = None
+        self._batch: tuple[float, int] | None = None
+
+    def add(self, stamps: list[float], rows: list[Row], now: float) -> None:
+        if len(rows) == 1:
+            self._take(stamps, rows, now)
+            return
+        if len(stamps) == 1:
+            stamps = self._spread(stamps[0], len(rows))
+            if not stamps:
+                return
+        usual = median_low(after - before for before, after in pairwise(stamps))
+        if usual < 0:
+            stamps, rows, usual = stamps[::-1], rows[::-1], -usual
+        start = 0
+        for stop in range(1, len(stamps) + 1):
+            if stop == len(stamps) or not 0 < stamps[stop] - stamps[stop - 1] <= BRIDGE * usual:
+                self._take(stamps[start:stop], rows[start:stop], now)
+                start = stop
+
+    def _spread(self, first: float, count: int) -> list[float]:
+        """Stamps for a batch that has one. The batch before it gives the unit and true rate."""
+        before, self._batch = self._batch, (first, count)
+        if before and first == before[0]:
+            self._drop(causes.DUPLICATE, "a batch came twice")
+            return []
+        step = (first - before[0]) / before[1] if before else 0.0
+        unit = self._unit if self._mapping else self._unit_of(step)
+        if not self._mapping and step <= 0:
+            self._drop(causes.BAD_TIME, "the first batch only shows the unit of its stamp")
+            return []
+        if abs(step * unit / self._period - 1) > 0.1:
+            step = self._period / unit
+        return [first + k * step for k in range(count)]
+
+    def _unit_of(self, step: float) -> float:
+        """The unit in which this step between samples is nearest to the stated period."""
+        return next((unit for unit in UNITS if step * unit < 31 * self._period), UNITS[-1])
+
+    def _take(self, stamps: list[float], rows: list[Row], now: float) -> None:
+        if self._wrapped:
+            stamps = [stamp + self._wrapped for stamp in stamps]
+        mapping = self._mapping
+        if mapping is None:
+            self._try(Run(stamps, rows, now))
+            return
+        unit, last = self._unit, self._last
+        if stamps[0] < last:
+            for wrap in WRAPS:
+                if 0 < (stamps[0] + wrap - last) * unit <= self._bridge < wrap * unit / 100:
+                    self._wrapped += wrap
+                    stamps = [stamp + wrap for stamp in stamps]
+                    break
+        lag = now - stamps[-1] * unit
+        late = lag - mapping.offset
+        if punctual := abs(late) <= self._tolerance:
+            if stamps[-1] <= last:
+                self._drop(causes.DUPLICATE, "a stamp no newer than the one before")
+                return
+            if (stamps[0] - last) * unit <= self._bridge:
+                self._punctual = now
+        bearable = 0 < late <= self._patience and now - self._punctual <= 2 * self._patience
+        if (punctual or bearable) and stamps[-1] > last >= stamps[0] - self._bridge / unit:
+            if self._trial or self._stray:
+                self._dismiss()
+            if now > self._review:
+                mapping = self._rejoin(mapping, now)
+            mapping.observe(lag, now)
+            self._pass(mapping, stamps, rows, now)
+        else:
+            self._try(Run(stamps, rows, now))
+
+    def _pass(self, mapping: Mapping, stamps: list[float], rows: list[Row], now: float) -> None:
+        for stamp, row in zip(stamps, rows, strict=True):
+            if stamp > self._last:
+                self._last = stamp
+                self._grid.add(mapping.center_time(stamp * self._unit), row, now)
+            else:
+                self._drop(causes.DUPLICATE, "a batch repeats samples")
+
+    def _rejoin(self, mapping: Mapping, now: float) -> Mapping:
+        """A date that congestion set apart goes back to the mapping of the others."""
+        self._review = now + 2 * self._patience
+        time = self._last * self._unit
+        older = self._mappings.agreeing(time, mapping.offset) if time > DATES else None
+        if older and older is not mapping and abs(older.offset - mapping.offset) < self._slack:
+            self._grid.cut()
+            self._mapping = mapping = older
+        return mapping
+
+    def _dismiss(self) -> None:
+        self._end_trial()
+        self._forget_stray()
+
+    def _end_trial(self) -> None:
+        for _ in self._trial.runs if self._trial else ():
+            self._drop(causes.STALE, "stamps that did not keep pace with their arrival")
+        self._trial = None
+
+    def _forget_stray(self) -> None:
+        if self._stray:
+            self._drop(causes.BAD_TIME, "a stamp far from its neighbours; is feed.rate right?")
+        self._stray = None
+
+    def _try(self, run: Run) -> None:
+        trial, stray = self._trial, self._stray
+        newest = [trial.runs[-1]] if trial else []
+        if any(held.stamps[-1] == run.stamps[-1] for held in newest + ([stray] if stray else [])):
+            self._drop(causes.DUPLICATE, "a stamp no newer than the one before")
+            return
+        if trial and self._follows(newest[0], run, trial.unit):
+            self._forget_stray()
+            trial.add(run, self._slack)
+        elif len(run.stamps) > 2:
+            self._dismiss()
+            step = (run.stamps[-1] - run.stamps[0]) / (len(run.stamps) - 1)
+            trial = self._trial = Trial(run, self._unit_of(step))
+        elif stray and self._follows(
+            stray, run, unit := self._unit_of(run.stamps[0] - stray.stamps[-1])
+        ):
+            self._end_trial()
+            trial = self._trial = Trial(stray, unit)
+            trial.add(run, self._slack)
+            self._stray = None
+        else:
+            self._forget_stray()
+            self._stray = run
+            return
+        self._judge(trial, run.stamps[-1] * trial.unit, run.arrival)
+
+    def _follows(self, before: Run, run: Run, unit: float) -> bool:
+        # Far more than a gap, so that losses do not keep a trial from ending.
+        reach = 4 * self._bridge / unit
+        return run.stamps[-1] > before.stamps[-1] >= run.stamps[0] - reach
+
+    def _judge(self, trial: Trial, time: float, now: float) -> None:
+        oldest = time - self._patience
+        while len(trial.runs) > 1 and (
+            trial.values > MAX_HELD or trial.runs[0].stamps[-1] * trial.unit < oldest
+        ):
+            trial.shed()
+            self._drop(causes.STALE, "a backlog, or stamps that do not keep pace")
+        if trial.lag - trial.least > self._slack:
+            if trial.lag - trial.least > self._patience or now - trial.steady_since > 10 * (
+                self._slack + self._period
+            ):
+                self._end_trial()
+            return
+        mapping = self._mappings.agreeing(time, trial.least)
+        if not mapping:
+            if abs(trial.least) > self._slack and now - trial.steady_since < TRIAL:
+                return
+            mapping = self._mappings.add(time, trial.least, now)
+        self._mapping, self._unit, self._last = mapping, trial.unit, -math.inf
+        self._tolerance, self._punctual = self._mappings.tolerance(time), now
+        self._trial = None
+        self._grid.cut()
+        mapping.observe(trial.least, now)
+        for run in trial.runs:
+            self._pass(mapping, run.stamps, run.rows, now)

@@ -1,0 +1,75 @@
+"""Single values out of a payload. Everything here raises `Unreadable`, and nothing else."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+
+from fusion.limits import MAX_MESSAGE_BYTES
+from fusion.live.feed import causes
+from fusion.protocol.messages import Unreadable
+
+LARGEST = 3.4e38  # fits a float32
+
+_decode = msgspec.json.Decoder().decode
+
+
+def decode(payload: bytes) -> Any:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise Unreadable(causes.TOO_LARGE, f"{len(payload)} bytes; at most {MAX_MESSAGE_BYTES}")
+    try:
+        return _decode(payload)
+    except (msgspec.MsgspecError, RecursionError, ValueError) as error:
+        try:
+            return float(payload[:64] if len(payload) <= 64 else b"")  # "+1.5" and "007"
+        except ValueError:
+            raise Unreadable(causes.MALFORMED, str(error)) from None
+
+
+def find(document: Any, path: str) -> Any:
+    """The value at a path such as `ENERGY.Power` or `axes.0`; None if there is none."""
+    if type(document) is dict and path in document:
+        return document[path]
+    steps = path.split(".")
+    for at, step in enumerate(steps):
+        if type(document) is dict:
+            if (rest := ".".join(steps[at:])) in document:  # a key with a point in it: PM2.5
+                return document[rest]
+            document = document.get(step)
+        elif type(document) is list and step.isdecimal() and int(step) < len(document):
+            document = document[int(step)]
+        else:
+            return None
+    return document
+
+
+def need(document: Any, path: str) -> Any:
+    if (value := find(document, path)) is None:
+        raise Unreadable(causes.MISSING, f"no {path!r} in the message")
+    return value
+
+
+def shown(value: Any) -> str:
+    return "a list or an object" if isinstance(value, list | dict) else f"{value!r:.40}"
+
+
+def number(value: Any) -> float:
+    try:
+        if -LARGEST <= (result := float(value)) <= LARGEST:
+            return result
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise Unreadable(causes.NOT_A_NUMBER, shown(value))
+
+
+def stamp(value: Any) -> float:
+    """A timestamp in the device's own unit. ISO 8601 gives seconds, and is UTC without a zone."""
+    try:
+        return number(value)
+    except Unreadable:
+        pass
+    try:
+        moment = datetime.fromisoformat(value)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    except (TypeError, ValueError, OverflowError):
+        raise Unreadable(causes.BAD_TIME, f"{shown(value)} is no number or ISO 8601") from None

@@ -1,0 +1,89 @@
+"""One node's samples, at any times, interpolated onto the center's grid."""
+
+import math
+
+from fusion.live.feed.fields import LARGEST
+from fusion.live.feed.payload import Row
+
+POINTS = 8  # of the interpolating polynomial
+BRIDGE = 3.5  # the longest step that is no gap, in periods
+UNEVEN = 3.3  # past this ratio of neighbouring steps, a polynomial would amplify noise
+AHEAD = 1.0  # seconds
+
+Piece = tuple[int, bool, list[Row]]  # first index, whether it follows a break, samples
+
+
+class Grid:
+    """Keeps the newest diagonal of Newton's divided differences: O(POINTS) work a sample."""
+
+    def __init__(self, rate: float) -> None:
+        self._rate = rate
+        self._times: list[float] = []  # newest first, in periods
+        self._rows: list[Row] = []
+        self._differences: list[list[float]] = []  # a list a channel
+        self._next = -(2**62)
+        self._fresh = True
+        self._uneven = 0  # samples for which an uneven step stays among the points
+        self._steps = 0
+        self._mean_step = 0.0
+        self.pieces: list[Piece] = []  # for the caller to take
+
+    @property
+    def measured_rate(self) -> float | None:
+        return self._rate / self._mean_step if self._steps else None
+
+    def cut(self) -> None:
+        """The next sample does not go on from the last."""
+        self._times = []
+
+    def add(self, time: float, row: Row, now: float) -> None:
+        at = time * self._rate
+        times = self._times
+        if not times or (step := at - times[0]) > BRIDGE:
+            self._times, self._rows = [at], [row]
+            self._differences = [[value] for value in row]
+            self._next = max(self._next, math.ceil(at))
+            self._fresh, self._uneven = True, 0
+            return
+        if step < 1e-4:
+            return
+        self._steps += 1
+        self._mean_step += (step - self._mean_step) / min(self._steps, 1000)
+        if len(times) > 1 and not 1 / UNEVEN < step / (times[0] - times[1]) < UNEVEN:
+            self._uneven = POINTS
+        if self._uneven:
+            self._uneven -= 1
+        del times[POINTS - 1 :], self._rows[POINTS - 1 :]
+        for channel, value in enumerate(row):
+            old, new = self._differences[channel], [value]
+            for order, earlier in enumerate(times):
+                value = (value - old[order]) / (at - earlier)
+                new.append(value)
+            self._differences[channel] = new
+        times.insert(0, at)
+        self._rows.insert(0, row)
+        # A polynomial is good only between its middle points.
+        stop = min(times[(len(times) - 1) // 2], (now + AHEAD) * self._rate)
+        while self._next <= stop:
+            if self._fresh or not self.pieces:
+                self.pieces.append((self._next, self._fresh, []))
+                self._fresh = False
+            straight = self._uneven or self._next < times[-1]
+            self.pieces[-1][2].append((self._line if straight else self._curve)(self._next))
+            self._next += 1
+
+    def _curve(self, at: float) -> Row:
+        row, times = [], self._times
+        for differences in self._differences:
+            value = 0.0
+            for order in range(len(times) - 1, -1, -1):
+                value = value * (at - times[order]) + differences[order]
+            row.append(value if -LARGEST <= value <= LARGEST else math.copysign(LARGEST, value))
+        return row
+
+    def _line(self, at: float) -> Row:
+        times = self._times
+        old = next((k for k in range(1, len(times)) if times[k] <= at), len(times) - 1)
+        share = max(0.0, (at - times[old]) / (times[old - 1] - times[old]))
+        pairs = zip(self._rows[old], self._rows[old - 1], strict=True)
+        return [before + share * (after - before) for before, after in pairs]

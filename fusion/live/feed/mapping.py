@@ -1,0 +1,75 @@
+"""From a device clock's time to the center's. Clocks that agree share one mapping."""
+
+import math
+from collections import deque
+from itertools import count
+from weakref import WeakValueDictionary
+
+MAX_SLEW = 0.05
+DATES = 1e9  # from here on, seconds are a date and not an uptime
+
+
+class Mapping:
+    """Center time = device time + an offset that follows the least-delayed arrivals.
+
+    The offset is a function of device time, and changes only past the newest time mapped so far.
+    So one stamp gives one center time, whichever node sends it and however late.
+    """
+
+    def __init__(self, time: float, lag: float, now: float, period: float) -> None:
+        self.offset = lag  # as of the last knot
+        self._spacing = max(1.0, 2 * period)
+        self._ramp = 4 * self._spacing
+        self._knots = deque([(time, lag, 0.0)], maxlen=64)  # time, offset, slope; newest first
+        self._newest = time
+        self._least, self._least_before = lag, math.inf
+        self._window_end = now + 10 * self._spacing
+
+    def observe(self, lag: float, now: float) -> None:
+        """`lag` is a message's time of arrival less its newest stamp."""
+        if now > self._window_end:
+            window = 10 * self._spacing
+            self._least_before = self._least if now < self._window_end + window else math.inf
+            self._least, self._window_end = lag, now + window
+        elif lag < self._least:
+            self._least = lag
+
+    def center_time(self, time: float) -> float:
+        if time > self._newest:
+            if self._newest > self._knots[0][0] + self._spacing:
+                self.offset = self._offset_at(self._newest)
+                slope = (min(self._least, self._least_before) - self.offset) / self._ramp
+                slope = max(-MAX_SLEW, min(MAX_SLEW, slope))
+                self._knots.appendleft((self._newest, self.offset, slope))
+            self._newest = time
+        return time + self._offset_at(time)
+
+    def _offset_at(self, time: float) -> float:
+        for start, offset, slope in self._knots:
+            if time >= start:
+                return offset + slope * min(time - start, self._ramp)
+        return self._knots[-1][1]
+
+
+class Mappings:
+    """The mappings that some node uses, oldest first."""
+
+    def __init__(self, period: float) -> None:
+        self._period = period
+        self._used: WeakValueDictionary[int, Mapping] = WeakValueDictionary()
+        self._serials = count()
+
+    def tolerance(self, time: float) -> float:
+        """Seconds within which a difference is put down to delay and not to the clock.
+
+        Dates come from a common source, while uptimes that are close are mostly so by chance.
+        """
+        return max(1.0 if time > DATES else 0.25, self._period / 2)
+
+    def agreeing(self, time: float, lag: float) -> Mapping | None:
+        tolerance = self.tolerance(time)
+        return next((m for m in self._used.values() if abs(lag - m.offset) <= tolerance), None)
+
+    def add(self, time: float, lag: float, now: float) -> Mapping:
+        mapping = self._used[next(self._serials)] = Mapping(time, lag, now, self._period)
+        return mapping

@@ -1,0 +1,53 @@
+"""SenML packs (RFC 8428) as readings."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fusion.live.feed import causes
+from fusion.live.feed.fields import number
+from fusion.live.feed.payload import Reading, check_count
+from fusion.protocol.messages import Unreadable
+
+ABSOLUTE = 2**28  # smaller times are relative to now
+SEPARATORS = ":/._-"
+
+
+def records(pack: Any) -> Iterator[tuple[str, str, float, float]]:
+    """The base name, name, time and value of each numeric record."""
+    if type(pack) is not list or not all(type(record) is dict for record in pack):
+        raise Unreadable(causes.MALFORMED, "a SenML pack is a list of objects")
+    check_count(len(pack))
+    base: dict[str, Any] = {"bn": "", "bt": 0, "bv": 0}
+    for record in pack:
+        base = {key: record.get(key, old) for key, old in base.items()}
+        name = record.get("n", "")
+        if type(name) is not str or type(base["bn"]) is not str:
+            raise Unreadable(causes.BAD_NAME, "a SenML name is text")
+        if "v" in record:
+            time = number(base["bt"]) + number(record.get("t", 0))
+            yield base["bn"], name, time, number(number(base["bv"]) + number(record["v"]))
+
+
+def read(channels: list[str], pack: Any, node: str) -> list[Reading]:
+    """Without a name from the topic, a node is what precedes the channel in a record's name."""
+    found: dict[str, dict[float, dict[str, float]]] = {}
+    longest_first = sorted(channels, key=len, reverse=True) or [""]
+    for base, name, time, value in records(pack):
+        for channel in longest_first:
+            whole = base + name
+            rest = whole.removesuffix(channel)
+            if whole.endswith(channel) and (not channel or rest == base or rest[-1:] in SEPARATORS):
+                owner = node or rest.rstrip(SEPARATORS)
+                found.setdefault(owner, {}).setdefault(time, {})[channel] = value
+                break
+    readings = []
+    for owner, samples in found.items():
+        times = sorted(time for time in samples if len(samples[time]) == len(longest_first))
+        if times:
+            rows = [[samples[time][channel] for channel in channels or [""]] for time in times]
+            readings.append(Reading(owner, times if times[-1] >= ABSOLUTE else [], rows))
+    if not readings:
+        raise Unreadable(
+            causes.MISSING, f"no SenML records for {channels or 'a value'} at one time"
+        )
+    return readings

@@ -1,0 +1,115 @@
+"""The `[state]` table, and a payload's state by it."""
+
+import math
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from fusion.live.feed import causes, fields, topics
+from fusion.live.feed.table import FieldPath, Topic, listed
+from fusion.protocol.messages import Label, Unreadable
+from fusion.tomlfile import Table
+
+MAX_WORD = 64
+
+
+def _word(value: Any) -> str | float:
+    """A form in which "ON" equals "on", and 1 equals "1.0", true and "True"."""
+    if not isinstance(value, str):
+        return fields.number(value)
+    text = value.strip().casefold()
+    if not 0 < len(text) <= MAX_WORD or not text.isprintable() or text[0] in '{["':
+        raise Unreadable(causes.MALFORMED, f"{fields.shown(value)} is no state")
+    try:
+        return fields.number(float({"true": "1", "false": "0"}.get(text, text)))
+    except Unreadable:
+        raise
+    except ValueError:
+        return text
+
+
+def _check_word(value: Any) -> Any:
+    try:
+        _word(value)
+    except Unreadable:
+        raise ValueError(
+            f"a state is a number, true, false or up to {MAX_WORD} characters of text; "
+            "for a JSON payload, set value to the field that holds it"
+        ) from None
+    return value
+
+
+Words = Annotated[list[Annotated[Any, AfterValidator(_check_word)]], BeforeValidator(listed)]
+
+
+def _limit(words: list[Any]) -> tuple[str, float] | None:
+    """The comparison and the number of a threshold, such as "> 40" or "<= 5"."""
+    if len(words) == 1 and isinstance(words[0], str):
+        text = words[0].strip()
+        for sign in (">=", "<=", ">", "<"):
+            if text.startswith(sign):
+                try:
+                    return sign, fields.number(text.removeprefix(sign))
+                except Unreadable:
+                    return None
+    return None
+
+
+def _span(sign: str, limit: float) -> tuple[float, float]:
+    """The lowest and the highest number that pass a threshold."""
+    if sign[0] == ">":
+        return limit if "=" in sign else math.nextafter(limit, math.inf), math.inf
+    return -math.inf, limit if "=" in sign else math.nextafter(limit, -math.inf)
+
+
+class StateTable(Table):
+    topic: Topic
+    target: Words
+    noise: Words
+    value: FieldPath | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if topics.NODE in self.topic:
+            raise ValueError("the state belongs to no node: take {node} out of its topic")
+        if not (self.target and self.noise):
+            raise ValueError("target and noise each need a value")
+        target, noise = _limit(self.target), _limit(self.noise)
+        if target and noise:
+            lows, highs = zip(_span(*target), _span(*noise), strict=True)
+            if max(lows) <= min(highs):
+                raise ValueError("the thresholds overlap: a number could be in both states")
+        elif any(str(word).strip()[0] in "<>" for word in self.target + self.noise):
+            raise ValueError('thresholds come as a pair, such as target = "> 40", noise = "< 10"')
+        elif both := {*map(_word, self.target)} & {*map(_word, self.noise)}:
+            raise ValueError(f"{both.pop()!r} is both target and noise")
+        return self
+
+    def matches(self, topic: str) -> bool:
+        return topics.matcher(self.topic).fullmatch(topic) is not None
+
+
+def read_state(table: StateTable, payload: bytes) -> Label | None:
+    """None for a value of neither state. Raises `Unreadable` for junk."""
+    value = fields.need(fields.decode(payload), table.value) if table.value else _bare(payload)
+    states: dict[Label, list[Any]] = {"target": table.target, "noise": table.noise}
+    for label, words in states.items():
+        if limit := _limit(words):
+            low, high = _span(*limit)
+            if low <= fields.number(value) <= high:
+                return label
+        elif _word(value) in map(_word, words):
+            return label
+    return None
+
+
+def _bare(payload: bytes) -> Any:
+    try:
+        return fields.decode(payload)
+    except Unreadable as error:
+        if error.cause == causes.TOO_LARGE:
+            raise
+    try:
+        return payload.decode()
+    except UnicodeDecodeError:
+        raise Unreadable(causes.MALFORMED, "the state is not text") from None

@@ -1,0 +1,30 @@
+"""Topic patterns: MQTT filters in which `{node}` stands for a level, or part of one."""
+
+import re
+
+NODE = "{node}"
+
+
+def check(pattern: str) -> str:
+    if not pattern or not pattern.isprintable() or len(pattern.encode()) > 65535:
+        raise ValueError("a topic is printable text, such as plant/state")
+    levels = pattern.split("/")
+    if "#" in levels[:-1] or any(len(level) > 1 and {*level} & {*"+#"} for level in levels):
+        raise ValueError("+ stands for a whole level of a topic, and # for the last ones")
+    if pattern.count(NODE) > 1:
+        raise ValueError(f"a topic can hold {NODE} only once")
+    return pattern
+
+
+def subscription(pattern: str) -> str:
+    return "/".join("+" if NODE in level else level for level in pattern.split("/"))
+
+
+def matcher(pattern: str) -> re.Pattern[str]:
+    """For `fullmatch`. Its one group, if it has one, is the node's name."""
+    wild = {"+": "[^/]*", "#": ".*"}
+    levels = [
+        wild.get(level) or "([^/]*)".join(map(re.escape, level.split(NODE)))
+        for level in pattern.removesuffix("/#").split("/")
+    ]
+    return re.compile("/".join(levels) + "(?:/.*)?" * pattern.endswith("/#"), re.DOTALL)
