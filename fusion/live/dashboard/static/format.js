@@ -1,0 +1,18 @@
+// Numbers as text.
+
+export const count = (value) => value.toLocaleString("en");
+
+export const rounded = (value, digits = 3) => String(Number(value.toPrecision(digits)));
+
+// JSON has no NaN or infinity, so any measurement may arrive as null.
+export const measure = (value, unit = "") =>
+  value === null ? "–" : `${value.toFixed(Math.abs(value) < 100 ? 1 : 0)} ${unit}`.trim();
+
+export function clock(seconds) {
+  const whole = Math.max(0, Math.floor(seconds));
+  const [days, hours] = [Math.floor(whole / 86400), Math.floor(whole / 3600) % 24];
+  const minutes = Math.floor(whole / 60) % 60;
+  const two = (value) => String(value).padStart(2, "0");
+  const short = whole < 3600 ? minutes : `${hours}:${two(minutes)}`;
+  return `${days ? `${days} d ` : ""}${short}:${two(whole % 60)}`;
+}

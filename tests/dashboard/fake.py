@@ -1,0 +1,77 @@
+"""Controls with no center behind them."""
+
+import math
+
+from msgspec.structs import replace
+
+from fusion.errors import InputError
+from fusion.live.dashboard import NodeView, View
+from fusion.protocol.messages import Selection
+
+STATES = ("feeding", "feeding", "looked at", "waking", "asleep", "ignored", "lost", "faulty")
+
+
+def nodes(names):
+    states = [STATES[i] if i < len(STATES) else "asleep" for i in range(len(names))]
+    return [
+        NodeView(name=name, state=state, rate=49.96 * (state in ("feeding", "looked at")))
+        for name, state in zip(names, states, strict=True)
+    ]
+
+
+def trace():
+    """From 100 s to 120 s: the state flips every 2 s, and 110 s to 112 s is missing."""
+    for i in (*range(500), *range(600, 1000)):
+        target = i // 100 % 2 == 0
+        y = math.sin(i / 3) * (1 if target else 0.15)
+        yield 100 + i / 50, y - 0.1, y + 0.1, "target" if target else "noise"
+
+
+class Fake:
+    def __init__(self):
+        decision = Selection(
+            time=8, why="survey", sensors=("n0", "n1"), grq_db=14.2, optimal=True, switched=True
+        )
+        self.now = View(
+            network="lab",
+            broker="mqtt://127.0.0.1:1883",
+            connected=True,
+            time=120.0,
+            phase="filtering",
+            waiting_for="",
+            state="noise",
+            budget=2.0,
+            whole_budget=True,
+            nodes=nodes([f"n{i}" for i in range(8)]),
+            snr_db=13.52,
+            estimated_db=14.2,
+            kbit_per_s=24.0,
+            mean_streams=2.4,
+            latency_s=0.12,
+            messages=15000,
+            bytes=450000,
+            output_samples=5600,
+            selections=2,
+            switches=1,
+            dropped={"not JSON": 7},
+            decisions=[decision, replace(decision, time=95, why="scout", switched=False)],
+            trace=list(trace()),
+            history=[
+                (t, None if t < 9 else 13 + math.sin(t / 7), 48 if t < 9 else 24)
+                for t in range(121)
+            ],
+        )
+
+    def change(self, **fields):
+        self.now = replace(self.now, **fields)
+
+    def view(self):
+        return self.now
+
+    def set_budget(self, budget):
+        if not 1 <= budget <= 8:
+            raise InputError("choose a budget from <b>1</b> to 8")
+        self.change(budget=budget)
+
+    def set_state(self, state):
+        self.change(state=state)
