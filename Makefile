@@ -1,10 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo live test lint
 
 demo: .venv/.product
 	$(BIN)/netsim run scenarios/quickstart.toml
+
+# The embedded broker, the center and its dashboard, and simulated nodes in real time.
+live: .venv/.product
+	@$(BIN)/netsim play scenarios/live-demo.toml --broker mqtt://127.0.0.1:18830 & nodes=$$!; \
+	trap 'kill $$nodes 2>/dev/null' EXIT INT TERM; $(BIN)/fusion serve configs/demo.toml
 
 test: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4

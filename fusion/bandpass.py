@@ -1,5 +1,6 @@
 """A causal band-pass that carries its state from block to block."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +9,10 @@ import scipy.signal
 from fusion.arrays import Array
 from fusion.errors import InputError
 
+ORDER = 4
 
-def design(band: Sequence[float], rate: float, order: int = 4) -> Array:
+
+def design(band: Sequence[float], rate: float, order: int = ORDER) -> Array:
     """Butterworth second-order sections."""
     if not 0 < band[0] < band[1] < rate / 2:
         raise InputError(
@@ -17,6 +20,12 @@ def design(band: Sequence[float], rate: float, order: int = 4) -> Array:
             f"the rate, {rate / 2:g} Hz"
         )
     return scipy.signal.butter(order, band, "bandpass", fs=rate, output="sos")
+
+
+def settling(sections: Array) -> int:
+    """The samples after which the error of a filter's start has fallen by 26 dB."""
+    slowest = max(np.abs(np.roots(section[3:])).max() for section in sections)
+    return math.ceil(-3 / math.log(slowest))
 
 
 class BandPass:

@@ -1,12 +1,13 @@
 """The `[fusion]` table, which scenarios and live configs share, and its defaults."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import accumulate
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainSerializer, field_validator, model_validator
 
+from fusion.bandpass import design
 from fusion.errors import InputError, suggest
 from fusion.limits import MAX_BLOCK, MAX_LAGS, MAX_NAME_BYTES, MAX_NODES, MAX_ROWS
 from fusion.protocol.wire import valid_name
@@ -47,6 +48,8 @@ class Fusion(Table):
     block: Positive | None = None
     wait: Positive | None = None
     guard: NonNegative | None = None
+    band: Band | None = None
+    clean: bool | None = None
     effort: Positive = 0.25
     overhead: NonNegative = 0.25
     peak: Amount | None = None
@@ -82,6 +85,12 @@ class Fusion(Table):
         if (needed := self.cost(set(self.require))) > budget * COST_SLACK:
             raise InputError(f"require takes {needed:g}, over the budget of {budget:g}")
 
+    def check_names(self, nodes: Collection[str]) -> None:
+        for key in ("costs", "require", "forbid"):
+            for name in getattr(self, key):
+                if name not in nodes:
+                    raise InputError(f"fusion.{key} has no node {name!r}: {suggest(name, nodes)}")
+
     def check_nodes(self, channels: Mapping[str, int], budget: float | None = None) -> None:
         """Refuse settings that cannot work with these nodes, given each one's channel count."""
         budget = budget or self.budget
@@ -92,12 +101,6 @@ class Fusion(Table):
                 f"{len(channels)} nodes with fusion.lags = {self.lags} make {rows} rows; the "
                 f"limits are {MAX_NODES} nodes and {MAX_ROWS} rows: use fewer sensors or lags"
             )
-        for key in ("costs", "require", "forbid"):
-            for name in getattr(self, key):
-                if name not in channels:
-                    raise InputError(
-                        f"fusion.{key} has no node {name!r}: {suggest(name, channels)}"
-                    )
         allowed = {node: count for node, count in channels.items() if node not in self.forbid}
         if budget > self.cost(allowed) * COST_SLACK:
             there = f"all cost {self.cost(allowed):g}" if self.costs else f"only {len(allowed)}"
@@ -114,9 +117,14 @@ class Fusion(Table):
         totals = accumulate(sorted(self.cost([node]) for node in nodes))
         return sum(total <= budget * COST_SLACK for total in totals)
 
-    def resolved(self, rate: float, channels: Mapping[str, int]) -> "Tuning":
-        """Fill in the defaults for this rate and these nodes, as far as they are known."""
-        count = self._most_nodes(channels, self.budget) if self.costs else 0
+    def resolved(self, rate: float, channels: Mapping[str, int], **usual: Any) -> "Tuning":
+        """Fill in the defaults for this rate and these nodes, as far as they are known.
+
+        `usual` has the defaults that depend on the source: clean, guard, and the least wait.
+        """
+        if self.band:
+            design(self.band, rate)
+        count = self._most_nodes({*channels, *self.costs}, self.budget) if self.costs else 0
         rows = (count or math.ceil(self.budget)) * max(channels.values(), default=1) * self.lags
         # A filter of d weights learned from n samples loses about d/n of its SNR.
         survey = self.survey or max(100, 11 * rows) / rate
@@ -136,8 +144,9 @@ class Fusion(Table):
             "survey": survey,
             "memory": self.memory or max(300, 40 * survey),
             "block": block / rate,
-            "wait": self.wait or max(2 * block / rate, 0.5),
-            "guard": self.guard or 0.0,
+            "wait": self.wait or max(2 * block / rate, usual.get("wait", 0.5)),
+            "guard": usual.get("guard", 0.0) if self.guard is None else self.guard,
+            "clean": usual.get("clean", False) if self.clean is None else self.clean,
         }
         return Tuning.model_construct(**(dict(self) | filled), rate=rate)
 
@@ -151,6 +160,7 @@ class Tuning(Fusion):
     block: float
     wait: float
     guard: float
+    clean: bool
 
     @property
     def retry(self) -> float:

@@ -2,10 +2,11 @@
 
 import tomllib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from fusion.errors import InputError, suggest
 from fusion.limits import MAX_SETTINGS_BYTES
@@ -17,6 +18,15 @@ def _whole(value: Any) -> Any:
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]
+
+
+def _known_format(version: int) -> int:
+    if version != 1:
+        raise ValueError(f"this wakeset reads format 1, not {version}: upgrade it")
+    return version
+
+
+Format = Annotated[Whole, AfterValidator(_known_format)]
 Count = Annotated[Whole, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, le=1e12, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False)]
@@ -29,7 +39,7 @@ class Table(BaseModel):
 T = TypeVar("T", bound=Table)
 
 
-def read(path: Path) -> dict[str, Any]:
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_SETTINGS_BYTES + 1)
@@ -37,14 +47,16 @@ def read(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     if len(raw) > MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is over {MAX_SETTINGS_BYTES} bytes: is it a TOML settings file?")
+    for encoding in (marked_encoding(raw[:4096]) or "utf-8", "cp1252"):
+        with suppress(UnicodeDecodeError):
+            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path} is not text: save it as UTF-8")
+
+
+def read(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        try:
-            text = raw.decode(marked_encoding(raw[:4096]) or "utf-8")
-        except UnicodeDecodeError:
-            text = raw.decode("cp1252")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not text: give a TOML file, saved as UTF-8") from None
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write key = value, with text in straight "

@@ -50,6 +50,25 @@ def run(
 
 
 @app.command()
+def play(
+    file: ScenarioFile,
+    broker: Annotated[str, typer.Option(metavar="URL", help="Such as mqtt://127.0.0.1:1883.")],
+    changes: Changes = None,
+    ca: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The broker's own certificate authority.")
+    ] = None,
+) -> None:
+    """Run a scenario's nodes alone, in real time, for `fusion serve`."""
+    from fusion.live.connection import Address
+    from fusion.live.loop import run_live
+    from fusion.tomlfile import assignments
+    from netsim.play import Player
+    from netsim.scenario import load
+
+    run_live(Player(load(file, assignments(changes or ())), Address.parse(broker, ca=ca)).run)
+
+
+@app.command()
 def compare(
     sensors: Annotated[int, typer.Option(metavar="C", help="Sensors on the grid.")] = 25,
     lags: Annotated[int, typer.Option(metavar="L", help="Lags of each sensor.")] = 3,

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from fusion import __version__
 from fusion.center import Center
 from fusion.center.align import SKEW
 from fusion.center.tracker import Filtered
@@ -16,7 +15,7 @@ from fusion.protocol import blocks
 from fusion.protocol.messages import Selection
 from fusion.protocol.wire import Wire, publish_size
 from fusion.recordings.recording import STATES
-from fusion.results.folder import FORMAT, RunFolder
+from fusion.results.folder import RunFolder, common_summary
 from fusion.results.history import History
 from netsim.scenario import Scenario
 from netsim.score.scores import Scores
@@ -35,8 +34,11 @@ class Run:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.signals = signals = open_signals(scenario)
+        scenario.fusion.check_names(signals.channels)
         scenario.fusion.check_nodes(signals.channels)
-        self.tuning = scenario.fusion.resolved(signals.rate, signals.channels)
+        self.tuning = scenario.fusion.resolved(
+            signals.rate, signals.channels, clean=not signals.truth
+        )
         for event in scenario.event:
             if event.node is not None and event.node not in signals.channels:
                 raise InputError(f"no node {event.node!r}: {suggest(event.node, signals.channels)}")
@@ -131,24 +133,9 @@ class Run:
         return round(total * self.time / tuning.block)
 
     def summary(self) -> dict[str, Any]:
-        history, time = self.history, self.time
-        sent = sum(history.bytes().values())
-        return {
-            "format": FORMAT,
-            "wakeset": __version__,
-            "complete": self.complete,
-            "seconds": time,
-            "nodes": len(self.signals.channels),
-            "sensors": history.sensors,
-            "selections": history.selection_count,
-            "switches": history.switches,
-            "mean_streams": history.mean_streams(time),
-            "peak_streams": history.peak_streams,
-            "bytes": sent,
+        time = self.time
+        return common_summary(self.history, time, self.complete, len(self.signals.channels)) | {
             "all_awake_bytes": self.all_awake_bytes(),
-            "kbit_per_s": sent * 8e-3 / time if time else 0.0,
-            "bytes_by_kind": history.bytes(),
-            "messages": dict(sorted(history.messages.items())),
             "losses": dict(sorted((self.center.counts + self.network.channel.dropped).items())),
             **self.scores.figures(time),
             "scenario": self.resolved(),

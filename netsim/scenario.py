@@ -11,9 +11,8 @@ from fusion import tomlfile
 from fusion.limits import MAX_NODES
 from fusion.protocol.blocks import FLOAT, MAX_BITS
 from fusion.settings import Amount, Band, Fusion, Name
-from fusion.tomlfile import Count, NonNegative, Positive, Table, Whole
+from fusion.tomlfile import Count, Format, NonNegative, Positive, Table, Whole
 
-FORMAT = 1
 MAX_SOURCES = 512
 
 Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
@@ -165,7 +164,7 @@ class Event(Table):
 
 
 class Scenario(Table):
-    format: Whole = FORMAT
+    format: Format = 1
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     duration: Annotated[Positive, Field(le=1e9)] | None = None
     network: Name = "default"
@@ -178,13 +177,6 @@ class Scenario(Table):
     link: LinkTable = LinkTable()
     node: NodeTable = NodeTable()
     event: list[Event] = Field(default=[])
-
-    @field_validator("format")
-    @classmethod
-    def _known_format(cls, version: int) -> int:
-        if version != FORMAT:
-            raise ValueError(f"this wakeset reads format {FORMAT}, not {version}: upgrade it")
-        return version
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

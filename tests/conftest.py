@@ -24,28 +24,63 @@ def shared():
     return folder
 
 
-@pytest.fixture
-def free_port():
+class Mosquitto:
+    """A broker of one test's own, on loopback. `listen` adds ports with their own settings."""
+
+    def __init__(self, folder):
+        self.program = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+        if not self.program:
+            missing("Mosquitto is not installed")
+        self._config, self._process, self._ports = folder / "mosquitto.conf", None, []
+        # As root it would change to a user that cannot read this test's files.
+        user = "user root\n" if os.geteuid() == 0 else ""
+        self._config.write_text(f"{user}per_listener_settings true\nset_tcp_nodelay true\n")
+        self.port = self.listen("allow_anonymous true")
+
+    def listen(self, *lines):
+        self._ports.append(port := unused_port())
+        with self._config.open("a") as config:
+            print(f"listener {port} 127.0.0.1", *lines, sep="\n", file=config)
+        return port
+
+    def start(self):
+        self._process = subprocess.Popen(
+            [self.program, "-c", self._config], stderr=subprocess.DEVNULL
+        )
+        for _ in range(400):
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", self.port)) == 0:
+                    return
+            time.sleep(0.025)
+        pytest.fail("Mosquitto did not start")
+
+    def kill(self):
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+
+
+def unused_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
 
 
 @pytest.fixture
-def mosquitto(tmp_path, free_port):
-    """The port of a Mosquitto of this test's own."""
-    program = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
-    if not program:
-        missing("Mosquitto is not installed")
-    config = tmp_path / "mosquitto.conf"
-    config.write_text(
-        f"listener {free_port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
-    )
-    with subprocess.Popen([program, "-c", config], stderr=subprocess.DEVNULL) as process:
-        for _ in range(200):
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", free_port)) == 0:
-                    break
-            time.sleep(0.025)
-        yield free_port
-        process.terminate()
+def free_port():
+    return unused_port()
+
+
+@pytest.fixture
+def broker(tmp_path_factory):
+    """A Mosquitto that has not been started yet."""
+    server = Mosquitto(tmp_path_factory.mktemp("broker"))
+    yield server
+    server.kill()
+
+
+@pytest.fixture
+def mosquitto(broker):
+    """The port of a running Mosquitto."""
+    broker.start()
+    return broker.port

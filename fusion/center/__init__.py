@@ -12,6 +12,7 @@ The rules, for whoever drives it:
 from collections import Counter
 
 from fusion.center.align import Aligner
+from fusion.center.condition import Conditioner
 from fusion.center.planner import Planner
 from fusion.center.request import Request
 from fusion.center.roster import Roster
@@ -30,6 +31,7 @@ class Center:
         self.counts: Counter[str] = Counter()  # blocks and messages not used, by cause
         self.roster = Roster(tuning, self.counts)
         self.aligner = Aligner(tuning, self.counts)
+        self.conditioner = Conditioner.tuned(tuning, self.counts)
         self.states = States(tuning.history, tuning.guard_samples)
         self.planner = Planner(tuning, self.roster, self.states, start)
 
@@ -66,9 +68,11 @@ class Center:
         return min(self.aligner.deadline, self.roster.deadline)
 
     def _filter(self, now: float, flush: bool = False) -> list[Filtered]:
-        outputs, roster, planner = [], self.roster, self.planner
+        outputs: list[Filtered] = []
+        roster, planner = self.roster, self.planner
         for aligned in self.aligner.release(now, roster.streaming, roster.layout, flush):
-            for stretch in self.states.split(aligned):
-                if output := planner.take(stretch):
-                    outputs.append(output)
+            for conditioned in self.conditioner.take(aligned):
+                outputs += filter(None, map(planner.take, self.states.split(conditioned)))
+            while self.conditioner.faulty:
+                roster.bar(self.conditioner.faulty.pop(), now)
         return outputs

@@ -61,7 +61,7 @@ class Aligner:
 
     def add(self, block: Block, now: float) -> None:
         length, tuning = self._length, self._tuning
-        if block.stop / tuning.rate > now + SKEW:
+        if (block.stop - 1) / tuning.rate > now + SKEW:
             self._counts["from the future"] += 1
             return
         first = max(block.index // length, int((now - SKEW - tuning.wait) / tuning.block))

@@ -57,14 +57,9 @@ class Covariances:
         sums.add(scatter, weight, stop, keep)
 
     def learn(self, stretch: Stretch) -> bool:
-        """Add a stretch if it teaches and has all of our nodes.
-
-        Entries from different samples would make an indefinite patchwork, which nulls nothing.
-        """
-        if not (stretch.state and stretch.teaches and self.layout.names <= stretch.layout.names):
-            return False
-        self.add(stretch.state, stretch.scatter(self.layout), stretch.count, stretch.stop)
-        return True
+        if state := stretch.lesson(self.layout):
+            self.add(state, stretch.scatter(self.layout), stretch.count, stretch.stop)
+        return state is not None
 
     @property
     def weight(self) -> float:

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
-from fusion.arrays import Indices
+from fusion.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,29 @@ class Layout:
 
     def rows_of(self, part: "Layout") -> Indices:
         return _indices(self, part, self.lags)
+
+
+class ChannelMemory:
+    """Values kept for each channel of each node that has been seen, in one record array."""
+
+    def __init__(self, **initial: Any) -> None:
+        values = {name: np.asarray(value) for name, value in initial.items()}
+        fields = [(name, value.dtype, value.shape) for name, value in values.items()]
+        self._blank = np.array([tuple(values.values())], fields)
+        self._records = self._blank[:0]
+        self._known = Layout((), (), 1)
+
+    def read(self, layout: Layout) -> Array:
+        """A copy, with a record for each channel."""
+        known = self._known
+        if not layout.names <= known.names:
+            new = layout.only(layout.names - known.names)
+            self._known = Layout(known.nodes + new.nodes, known.channels + new.channels, 1)
+            self._records = np.append(self._records, self._blank.repeat(sum(new.channels)))
+        return self._records[self._known.channels_of(layout)]
+
+    def write(self, layout: Layout, records: Array) -> None:
+        self._records[self._known.channels_of(layout)] = records
 
 
 @lru_cache(maxsize=256)

@@ -49,7 +49,8 @@ class Look:
             self.needed[stretch.state] -= stretch.count
         elif self.samples and all(node in streaming for node in self.nodes):
             # One node on a very poor link must not hold up the look at all the others.
-            absent = [node for node in self.nodes if node not in stretch.layout.names]
+            present = stretch.layout.names - stretch.doubtful
+            absent = [node for node in self.nodes if node not in present]
             self._absences.update(dict.fromkeys(absent, stretch.count))
             worst, missed = self._absences.most_common(1)[0]
             typical = median_low(self._absences[node] for node in self.nodes)

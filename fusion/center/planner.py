@@ -1,7 +1,7 @@
 """When to look at sleepers, when to select, and when to switch: the table at the end."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import Enum
 from itertools import count
 from typing import NamedTuple
@@ -71,6 +71,16 @@ class Planner:
         assert self._request and self.look, "no selection was asked for"
         self._answered, self.flat = True, choice is None
         self._verdict = judge(self._request, choice, self.look, self.tracker) if choice else None
+
+    def resume(self, tracker: Tracker) -> None:
+        """Go on with the filter of an earlier run, whose settings may have been others."""
+        self.tracker, live = tracker, self._roster.live()
+        self._met.update(live)
+        self.agenda.why = "routine"
+        room = self.allowance.budget - self._roster.cost(self.chosen)
+        if room >= 1 or not set(self._tuning.require) <= self.chosen <= set(live):
+            self.agenda.note("budget", live)
+        self._roster.want(self.chosen, self._now)
 
     def set_budget(self, budget: float, now: float) -> None:
         if budget != self.allowance.budget:
@@ -173,7 +183,7 @@ class Planner:
     def _answer_is_useless(self) -> bool:
         if not self._answered:
             return False
-        lost = self._verdict and any(self._roster.peers[n].lost for n in self._verdict.part.nodes)
+        lost = self._verdict and not self._all_usable(self._verdict.part.nodes)
         return self._spoilt() or not self._verdict or bool(lost)
 
     def _answer_is_unsure(self) -> bool:
@@ -185,7 +195,10 @@ class Planner:
         return self._answered
 
     def _handed_over(self) -> bool:
-        return not self._successor or any(self._roster.peers[n].lost for n in self.chosen)
+        return not self._successor or not self._all_usable(self.chosen)
+
+    def _all_usable(self, nodes: Iterable[str]) -> bool:
+        return all(self._roster.peers[node].usable for node in nodes)
 
     # The table's actions.
 

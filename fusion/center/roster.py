@@ -14,6 +14,7 @@ from fusion.settings import Tuning
 # this many times the silence that marked it lost.
 QUARANTINE = 4
 LONGEST_PAUSE = 12  # silences between two calls to a lost node
+BARRED = 30  # surveys
 RATE_TOLERANCE = 1e-3
 
 
@@ -31,8 +32,13 @@ class Peer:
     repeat_at: float = math.inf  # of that command; never once it is acknowledged
     lost_at: float = math.inf  # when its silence, if it lasts, marks it lost
     lost: bool = False
+    barred_until: float = math.inf  # finite while its signal is stuck or clipped
     may_stream: bool = False  # it is not known to be silent, so it counts under `peak`
     charged_since: float | None = None  # it is known to stream, so it counts in `spent`
+
+    @property
+    def usable(self) -> bool:
+        return not self.lost and self.barred_until == math.inf
 
 
 class Roster:
@@ -58,7 +64,7 @@ class Roster:
     def live(self) -> list[str]:
         """The nodes that could be chosen."""
         forbidden = self._tuning.forbid
-        return [p.name for p in self.peers.values() if not p.lost and p.name not in forbidden]
+        return [p.name for p in self.peers.values() if p.usable and p.name not in forbidden]
 
     def cap(self) -> float:
         """What `peak` leaves for the nodes that are not lost."""
@@ -101,6 +107,30 @@ class Roster:
             self._streams(peer, block.index, now)
         return True
 
+    def bar(self, node: str, now: float) -> None:
+        """Leave a node with a faulty signal out for a while."""
+        if (peer := self.peers[node]).barred_until == math.inf:
+            peer.barred_until = now + BARRED * self._tuning.survey
+            self.news[node], self.deadline = False, now
+
+    def expect(self, layout: Layout) -> None:
+        """Know of nodes from an earlier run before they speak."""
+        for name, channels in zip(layout.nodes, layout.channels, strict=True):
+            self._admit(name, 0, channels)
+        self.news.clear()
+
+    def reconnected(self, now: float) -> None:
+        """The silence was ours, and the nodes may have missed anything: start over with each."""
+        for peer in self.peers.values():
+            if peer.version:
+                self._order(peer, peer.awake, now)
+
+    def release(self) -> Iterator[Command]:
+        """On a clean stop: wake every node."""
+        for peer in self.peers.values():
+            self._order(peer, True, peer.ordered_at)
+            yield self.command(peer.name)
+
     def want(self, nodes: Iterable[str], now: float) -> None:
         if (wanted := frozenset(nodes)) != self._wanted:
             self._wanted, self.deadline = wanted, now
@@ -115,6 +145,8 @@ class Roster:
                 peer.may_stream, peer.lost_at = False, math.inf
             elif now >= peer.lost_at:
                 self._lose(peer, now)
+            if now >= peer.barred_until:
+                peer.barred_until, self.news[peer.name] = math.inf, True
             if peer.awake and peer.name not in self._wanted:
                 self._order(peer, False, now)
         # Break before make: a node wakes only when others are known to have left it room.
@@ -130,7 +162,8 @@ class Roster:
                 pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
                 peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
                 yield self.command(peer.name)
-        self.deadline = min((min(p.repeat_at, p.lost_at) for p in peers), default=math.inf)
+        times = (min(p.repeat_at, p.lost_at, p.barred_until) for p in peers)
+        self.deadline = min(times, default=math.inf)
 
     def command(self, node: str, resend: int | None = None) -> Command:
         peer = self.peers[node]

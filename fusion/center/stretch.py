@@ -18,6 +18,7 @@ class Stretch:
     samples: Array  # (channels, lags - 1 + count)
     state: Label | None = None
     teaches: bool = False  # every delay line lies wholly in one state
+    doubtful: frozenset[str] = frozenset()  # nodes with a repaired glitch or an unsettled filter
     _lines: dict[Layout, Array] = field(default_factory=dict)
 
     @property
@@ -30,7 +31,15 @@ class Stretch:
 
     def cut(self, start: int, stop: int, state: Label | None, teaches: bool) -> "Stretch":
         span = slice(start - self.index, stop - self.index + self.layout.lags - 1)
-        return Stretch(start, self.layout, self.samples[:, span], state, teaches)
+        return Stretch(start, self.layout, self.samples[:, span], state, teaches, self.doubtful)
+
+    def lesson(self, part: Layout) -> Label | None:
+        """The state, if these nodes' covariances may learn from the stretch.
+
+        Entries from different samples would make an indefinite patchwork, which nulls nothing.
+        """
+        whole = part.names <= self.layout.names and self.doubtful.isdisjoint(part.names)
+        return self.state if self.teaches and whole else None
 
     def lines(self, part: Layout) -> Array:
         """The delay lines `(rows, count)` of some of the nodes."""

@@ -70,8 +70,8 @@ class Tracker:
         return Filtered(stretch.index, stretch.state, y, used)
 
     def learn(self, stretch: Stretch) -> Finding | None:
-        state, detector = stretch.state, self._detector
-        if not (state and stretch.teaches and self.layout.names <= stretch.layout.names):
+        state, detector = stretch.lesson(self.layout), self._detector
+        if not state:
             return None
         scatter = stretch.scatter(self.layout)
         window_ended = detector.add(state, scatter, stretch.count)

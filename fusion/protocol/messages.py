@@ -94,4 +94,12 @@ class Selection(Struct, frozen=True, kw_only=True):
     note: str = ""
 
 
-Message = Block | Status | Command | State | Output | Selection
+class Presence(Struct, frozen=True, kw_only=True):
+    """Whether the center runs. It is retained, and is also the center's will."""
+
+    v: int = VERSION
+    online: bool
+    wake: bool = False  # nodes should stream until a center speaks
+
+
+Message = Block | Status | Command | State | Output | Selection | Presence

@@ -15,6 +15,7 @@ from fusion.protocol.messages import (
     Command,
     Message,
     Output,
+    Presence,
     Selection,
     State,
     Status,
@@ -22,7 +23,7 @@ from fusion.protocol.messages import (
 )
 
 NODE_TOPICS = {"data": blocks.JsonBlock, "status": Status, "command": Command}
-NETWORK_TOPICS = {"state": State, "output": Output, "selection": Selection}
+NETWORK_TOPICS = {"state": State, "output": Output, "selection": Selection, "center": Presence}
 _DECODERS = {
     name: msgspec.json.Decoder(kind) for name, kind in (NODE_TOPICS | NETWORK_TOPICS).items()
 }

@@ -2,26 +2,58 @@
 
 import csv
 import json
+import os
+import threading
 import time
 from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+from fusion import __version__
 from fusion.center.tracker import Filtered
 from fusion.errors import InputError
 from fusion.protocol.messages import Selection
+from fusion.results.history import History
 from fusion.text import cell
 
 FORMAT = 1
 GAP_ROWS = 4096  # empty rows written at a time
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    """A reader, or a crash, finds either the old file or the new one."""
-    draft = path.with_name(f".{path.name}.part")
-    draft.write_bytes(content.encode() if isinstance(content, str) else content)
-    draft.replace(path)
+def write_atomically(path: Path, content: str | bytes, durable: bool = False) -> None:
+    """A reader or a crash finds the old file or the new one; if `durable`, so does a power cut."""
+    draft = path.with_name(f".{path.name}.{threading.get_native_id()}.part")
+    try:
+        with draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def common_summary(history: History, seconds: float, complete: bool, nodes: int) -> dict[str, Any]:
+    """What simulated and live runs both report."""
+    sent = sum(history.bytes().values())
+    return {
+        "format": FORMAT,
+        "wakeset": __version__,
+        "complete": complete,
+        "seconds": seconds,
+        "nodes": nodes,
+        "sensors": history.sensors,
+        "selections": history.selection_count,
+        "switches": history.switches,
+        "mean_streams": history.mean_streams(seconds),
+        "peak_streams": history.peak_streams,
+        "bytes": sent,
+        "kbit_per_s": sent * 8e-3 / seconds if seconds else 0.0,
+        "bytes_by_kind": history.bytes(),
+        "messages": dict(sorted(history.messages.items())),
+    }
 
 
 def unused_folder(stem: str) -> Path:

@@ -1,5 +1,8 @@
 """Measured power in each state: the only score there is when the truth is not known."""
 
+import numpy as np
+
+from fusion.arrays import Array
 from fusion.center.tracker import Filtered
 from fusion.gevd import decibels
 from fusion.results.trace import Trace
@@ -19,6 +22,12 @@ class Power:
         power = float(output.y.ravel() @ output.y.ravel()) / output.y.size
         for state, trace in self.traces.items():
             trace.add(time, power, count if state == output.state else 0)
+
+    def measured(self, end: float, points: int = 12) -> tuple[Array, Array]:
+        """Times, and the SNR in dB around each, where both states occur."""
+        (times, target), (_, noise) = (trace.means(end, points) for trace in self.traces.values())
+        both = (target > 0) & (noise > 0)
+        return times[both], 10 * np.log10(target[both] / noise[both])
 
     def snr(self) -> tuple[float | None, str]:
         """In dB, and what it rests on. With output in one state only, it is the estimate."""

@@ -1,7 +1,7 @@
 """The parts of a report that need only a `History`, so simulated and live runs share them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +9,13 @@ from matplotlib.figure import Figure
 
 from fusion.results.history import History
 from fusion.results.page import BLUE, COLOURS, GREY, ORANGE, Section, legend_below, svg
+from fusion.results.power import Power
 
 KINDS = dict(zip(("data", "resent", "command", "status", "state"), COLOURS, strict=False))
+MEASURED = (
+    "Each point is the output's power in the target state over that in the noise state, on "
+    "samples that the filter had not seen."
+)
 LISTED = 500  # selections in the table
 
 
@@ -68,6 +73,25 @@ def traffic(history: History, end: float, all_awake_bytes: float | None = None) 
         ["kind", "messages", "bytes"],
         [[kind, f"{history.messages[kind]:,}", f"{sizes[kind]:,}"] for kind in kinds],
     )
+
+
+def measured_snr(power: Power, end: float) -> Section:
+    figure = Figure((9, 2.8))
+    axes = figure.subplots()
+    axes.plot(*power.estimate.means(end), color=GREY, lw=1, label="the center's estimate")
+    axes.plot(*power.measured(end), "o-", color=BLUE, label="measured")
+    axes.set(xlim=(0, end), xlabel="time (s)", ylabel="SNR (dB)")
+    legend_below(figure)
+    return Section("SNR over time", MEASURED, svg(figure))
+
+
+def losses(counts: Mapping[str, int]) -> Section | None:
+    text = (
+        "Only a missing block leaves a gap, and the filter then uses the nodes that are present. "
+        "Glitches and stuck samples count in samples, the rest in messages."
+    )
+    rows = [[cause, f"{count:,}"] for cause, count in counts.items()]
+    return Section("Losses", text, header=["cause", "count"], rows=rows) if rows else None
 
 
 def selections(history: History) -> Section:

@@ -70,15 +70,3 @@ def energy(summary: dict[str, Any]) -> Section:
     if hours := summary["battery_life_h"]:
         text += f", the first battery is empty after {lifetime(hours)}"
     return Section("Energy", f"{text}.", svg(figure))
-
-
-def losses(summary: dict[str, Any]) -> Section | None:
-    if not summary["losses"]:
-        return None
-    return Section(
-        "Losses",
-        "A message lost on the link is asked for again. Only a missing block leaves a gap, and "
-        "the filter then uses the nodes that are present.",
-        header=["cause", "messages"],
-        rows=[[cause, f"{count:,}"] for cause, count in summary["losses"].items()],
-    )

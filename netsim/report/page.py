@@ -26,7 +26,7 @@ def report(run: Run, summary: dict[str, Any], title: str) -> str:
             costs.events(summary),
             signals.before_and_after(run),
             sections.traffic(run.history, run.time, summary["all_awake_bytes"]),
-            costs.losses(summary),
+            sections.losses(summary["losses"]),
             costs.energy(summary),
             sections.selections(run.history),
         ]

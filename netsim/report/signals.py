@@ -21,7 +21,7 @@ from fusion.results.page import (
     legend_below,
     svg,
 )
-from fusion.results.power import Power
+from fusion.results.sections import MEASURED
 from netsim.report.costs import BASELINES
 from netsim.run import Run
 
@@ -35,7 +35,7 @@ def snr_over_time(run: Run, summary: dict[str, Any]) -> Section:
     axes = panels[0]
     others = run.scores.baselines.all if run.scores.baselines else {}
     for (name, baseline), colour in zip(others.items(), (GREEN, PINK, GREY), strict=False):
-        series = baseline.card.snr.means(end) if truth else _measured(baseline.card.power, end)
+        series = baseline.card.snr.means(end) if truth else baseline.card.power.measured(end)
         axes.plot(*series, color=colour, lw=1, label=BASELINES[name])
     if truth:
         best = "optimum for this budget" if truth.proved else "best set known"
@@ -48,11 +48,8 @@ def snr_over_time(run: Run, summary: dict[str, Any]) -> Section:
         panels[1].set_ylabel("regret (dB)")
         text = "What each filter achieves on the true target and noise covariances."
     else:
-        axes.plot(*_measured(card.power, end), "o-", color=BLUE, label="filter in use")
-        text = (
-            "A recording has no known truth or optimum. Each point is the output's power in the "
-            "target state over that in the noise state, on samples that the filter had not seen."
-        )
+        axes.plot(*card.power.measured(end), "o-", color=BLUE, label="filter in use")
+        text = f"A recording has no known truth or optimum. {MEASURED}"
     low, high = axes.get_ylim()
     axes.set(xlim=(0, end), ylim=(min(low, high - 3), high + 0.3), ylabel="SNR (dB)")
     switches = [selection.time for selection in run.history.selections if selection.switched]
@@ -67,12 +64,6 @@ def snr_over_time(run: Run, summary: dict[str, Any]) -> Section:
     panels[-1].set_xlabel("time (s)")
     legend_below(figure, columns=4)
     return Section("SNR over time", text, svg(figure))
-
-
-def _measured(power: Power, end: float) -> tuple[Array, Array]:
-    (times, target), (_, noise) = (trace.means(end, 12) for trace in power.traces.values())
-    both = (target > 0) & (noise > 0)
-    return times[both], 10 * np.log10(target[both] / noise[both])
 
 
 def before_and_after(run: Run) -> Section | None:

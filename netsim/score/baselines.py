@@ -4,10 +4,12 @@ They get the same samples as the center, straight from the world: no loss, no cl
 quantisation. They start when the center makes its first selection.
 """
 
-from itertools import pairwise
+from collections import Counter
+from itertools import chain, pairwise
 
 import numpy as np
 
+from fusion.center.condition import Conditioner
 from fusion.center.covariance import Covariances
 from fusion.center.layout import Layout
 from fusion.center.states import States
@@ -52,6 +54,7 @@ class Baselines:
     def __init__(self, tuning: Tuning, layout: Layout, truth: Truth | None, seed: int) -> None:
         self._tuning, self._layout, self._truth, self._seed = tuning, layout, truth, seed
         self._states = States(tuning.history, tuning.guard_samples)
+        self._conditioner = Conditioner.tuned(tuning, Counter())
         self._seen = Covariances.tuned(layout, tuning)
         self._tail = np.empty((sum(layout.channels), 0))
         self._step = max(tuning.block_samples, tuning.survey_samples // 4)
@@ -83,10 +86,12 @@ class Baselines:
             return
         whole = Stretch(first, live, samples[self._layout.channels_of(live)])
         for start, stop in pairwise([*range(first, chunk.stop, self._step), chunk.stop]):
-            for stretch in self._states.split(whole.cut(start, stop, None, False)):
+            conditioned = self._conditioner.take(whole.cut(start, stop, None, False))
+            for stretch in chain.from_iterable(map(self._states.split, conditioned)):
                 if not self.all:
-                    if dead & self._seen.layout.names:
-                        self._seen = self._seen.only(self._seen.layout.only(live.nodes))
+                    sound = self._seen.layout.only(live.names.difference(self._conditioner.faulty))
+                    if sound.nodes and sound != self._seen.layout:
+                        self._seen = self._seen.only(sound)
                     self._seen.learn(stretch)
                 for baseline in self.all.values():
                     baseline.take(stretch)

@@ -92,6 +92,9 @@ class Node:
             self._switch(True)
         self.report()
 
+    def will(self) -> Status:
+        return Status(node=self.name, boot=self._boot, online=False)
+
     def report(self) -> None:
         if self.alive:
             status = Status(

@@ -1,0 +1,195 @@
+"""`fusion serve` against Mosquitto on loopback: intake, delay, and memory under a flood.
+
+python benchmarks/live.py
+"""
+
+import asyncio
+import json
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import Process
+from pathlib import Path
+from typing import Any
+
+import aiomqtt
+import numpy as np
+from measure import Targets
+
+NODES = 8
+FLOOD_RATE = 5000  # samples a second from each device, one a message
+FLOOD = f"""
+[fusion]
+budget = {NODES}
+[feed]
+topic = "plant/{{node}}"
+rate = {FLOOD_RATE}
+value = "x"
+time = "ts"
+"""
+# A selection of 12 among 36 with 3 lags takes seconds, and `reselect_every` keeps them coming.
+SELECTING = "[fusion]\nbudget = 12\nlags = 3\nsurvey = 1\nreselect_every = 8\nblock = 0.1\n"
+FIELD = """
+[field]
+sensors = 36
+rate = 200
+interferers = 30
+switch_every = 0.5
+[fusion]
+budget = 12
+lags = 3
+block = 0.1
+"""
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def running(*line: object) -> Iterator[subprocess.Popen[bytes]]:
+    with subprocess.Popen(list(map(str, line)), stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def view(port: int) -> dict[str, Any]:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{port}/api/view") as answer:
+        return json.load(answer)
+
+
+@contextmanager
+def center(folder: Path, broker: int, config: str) -> Iterator[tuple[int, int]]:
+    """Gives its process id and its dashboard's port."""
+    port, path = free_port(), folder / "center.toml"
+    url = f"mqtt://127.0.0.1:{broker}"
+    path.write_text(f'save = ""\n[mqtt]\nurl = "{url}"\n[dashboard]\nport = {port}\n{config}')
+    with running(Path(sys.executable).with_name("fusion"), "serve", path) as process:
+        for _ in range(300):
+            with suppress(OSError):
+                if view(port)["connected"]:
+                    break
+            time.sleep(0.1)
+        time.sleep(3)  # for its selection process to load
+        yield process.pid, port
+
+
+def flood(broker: int, seconds: float) -> None:
+    """Raw PUBLISH packets, since no Python client could send them fast enough."""
+    chance, start, sent = np.random.default_rng(0), time.time(), 0
+    with socket.create_connection(("127.0.0.1", broker)) as line:
+        line.sendall(b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00")
+        while (now := time.time()) < start + seconds:
+            packets = []
+            for sample in range(sent, sent := int((now - start) * FLOOD_RATE)):
+                stamp = int(1e6 * (start + sample / FLOOD_RATE))
+                for node, x in enumerate(chance.standard_normal(NODES).tolist()):
+                    body = b'\x00\x08plant/n%d{"ts":%d,"x":%.4f}' % (node, stamp, x)
+                    packets.append(bytes([0x30, len(body)]) + body)
+            line.sendall(b"".join(packets))
+            time.sleep(0.01)
+
+
+@contextmanager
+def flooding(broker: int, seconds: float) -> Iterator[None]:
+    (sender := Process(target=flood, args=(broker, seconds))).start()
+    yield
+    sender.join()
+
+
+async def bare_intake(broker: int, seconds: float) -> float:
+    count = 0
+    async with aiomqtt.Client("127.0.0.1", broker) as client:
+        await client.subscribe("plant/+")
+        with flooding(broker, seconds), suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                async for _ in client.messages:
+                    count += 1
+    return count / seconds
+
+
+def resident_megabytes(pid: int) -> float:
+    return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)])) / 1024
+
+
+def under_a_flood(folder: Path, broker: int, targets: Targets) -> None:
+    bare = asyncio.run(bare_intake(broker, 8))
+    with center(folder, broker, FLOOD) as (pid, port), flooding(broker, 42):
+        time.sleep(10)
+        early, first = resident_megabytes(pid), view(port)
+        time.sleep(30)
+        late, last = resident_megabytes(pid), view(port)
+    ours = (last["messages"] - first["messages"]) / (last["time"] - first["time"])
+    print(f"offered {NODES * FLOOD_RATE}, bare {bare:.0f}, ours {ours:.0f} messages/s")
+    print(f"dropped by the center: {last['dropped']}")
+    targets.at_most("intake / offered (the feed must outrun it)", ours / NODES / FLOOD_RATE, 0.95)
+    targets.at_least("intake / bare aiomqtt", ours / bare, 0.5)
+    targets.at_most("memory at 40 s / at 10 s", late / early, 1.05)
+
+
+async def delays(broker: int, port: int, seconds: float) -> dict[bool, list[float]]:
+    """From the last block of a frame to its output, as a subscriber sees them; by `selecting`."""
+    arrived: dict[int, float] = {}
+    found: dict[bool, list[float]] = {False: [], True: []}
+    selecting = False
+
+    async def watch() -> None:
+        nonlocal selecting
+        while True:
+            selecting = (await asyncio.to_thread(view, port))["phase"] == "select"
+            await asyncio.sleep(0.25)
+
+    async with aiomqtt.Client("127.0.0.1", broker) as client:
+        await client.subscribe([("wakeset/default/node/+/data", 0), ("wakeset/default/output", 0)])
+        watching = asyncio.create_task(watch())
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                async for message in client.messages:
+                    if message.topic.value.endswith("data"):
+                        arrived[int.from_bytes(message.payload[8:16], "little") // 20] = time.time()
+                    elif then := arrived.pop(json.loads(message.payload)["index"] // 20, None):
+                        found[selecting].append(time.time() - then)
+        watching.cancel()
+    return found
+
+
+def added_delay(folder: Path, broker: int) -> None:
+    (folder / "field.toml").write_text(FIELD)
+    play = Path(sys.executable).with_name("netsim"), "play", folder / "field.toml"
+    with (
+        center(folder, broker, SELECTING) as (_, port),
+        running(*play, "--broker", f"mqtt://127.0.0.1:{broker}"),
+    ):
+        found = asyncio.run(delays(broker, port, 45))
+    for selecting, times in found.items():
+        median, tail = 1e3 * np.percentile(times, [50, 99])
+        when = "during a selection" if selecting else "otherwise"
+        print(f"delay {when}: median {median:.1f} ms, 99% {tail:.1f} ms ({len(times)} blocks)")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name, Targets() as targets:
+        folder, broker = Path(name), free_port()
+        config = f"listener {broker} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
+        (folder / "broker.conf").write_text(config)
+        with running(
+            shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", folder / "broker.conf"
+        ):
+            time.sleep(0.5)
+            under_a_flood(folder, broker, targets)
+            added_delay(folder, broker)
+
+
+if __name__ == "__main__":
+    main()

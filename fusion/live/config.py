@@ -1,0 +1,109 @@
+"""The config of `fusion serve`. docs/serve.md describes each key."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from fusion import tomlfile
+from fusion.errors import InputError
+from fusion.live.connection import PASSWORD_VARIABLE, Address
+from fusion.live.feed import FeedTable, StateTable
+from fusion.settings import Fusion, Name
+from fusion.tomlfile import Format, NonNegative, Positive, Table, Whole
+
+Port = Annotated[Whole, Field(ge=0, le=65535)]
+
+
+class MqttTable(Table):
+    url: str | None = None
+    username: str | None = None
+    password_env: str | None = None
+    password_file: str | None = None
+    ca: str | None = None
+    certificate: str | None = None
+    key: str | None = None
+    # Of the embedded broker, when there is no url.
+    host: str = "127.0.0.1"
+    port: Port = 1883
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_password(cls, table: object) -> object:
+        if isinstance(table, dict) and "password" in table:
+            raise ValueError(f"put the password in ${PASSWORD_VARIABLE}, or give password_file")
+        return table
+
+    @model_validator(mode="after")
+    def _one_broker(self) -> Self:
+        embedded = self.model_fields_set & {"host", "port"}
+        if self.url and embedded:
+            raise ValueError("host and port are for the embedded broker: with url, leave them out")
+        if not self.url and self.model_fields_set - embedded:
+            raise ValueError("the embedded broker has no passwords or TLS: give your broker's url")
+        return self
+
+    def address(self, url: str, folder: Path) -> Address:
+        password = os.environ.get(self.password_env) if self.password_env else None
+        if self.password_file:
+            text = tomlfile.read_text(folder / Path(self.password_file).expanduser())
+            password = text.strip("\r\n")
+        elif self.password_env and password is None:
+            raise InputError(f"the variable {self.password_env} is not set: export the password")
+        ca, certificate, key = (
+            folder / Path(name).expanduser() if name else None
+            for name in (self.ca, self.certificate, self.key)
+        )
+        return Address.parse(
+            url, username=self.username, password=password, ca=ca, certificate=certificate, key=key
+        )
+
+
+class CommandTable(Table):
+    topic: str
+    sleep: str
+    wake: str
+    delay: Annotated[NonNegative, Field(le=3600)] = 1
+
+    @model_validator(mode="after")
+    def _one_topic_a_node(self) -> Self:
+        if "{node}" not in self.topic + self.sleep or "{node}" not in self.topic + self.wake:
+            raise ValueError("the topic must hold {node}, or else both payloads must")
+        if set(self.topic) & set("+#\0"):
+            raise ValueError("a command's topic cannot hold the wildcards + and #")
+        return self
+
+
+class DashboardTable(Table):
+    host: str = "127.0.0.1"
+    port: Port | None = None
+
+
+class Config(Table):
+    format: Format = 1
+    network: Name = "default"
+    rate: Annotated[Positive, Field(le=1e6)] | None = None
+    save: str | None = None
+    mqtt: MqttTable = MqttTable()
+    fusion: Fusion
+    feed: FeedTable | None = None
+    state: StateTable | None = None
+    command: CommandTable | None = None
+    dashboard: DashboardTable = DashboardTable()
+
+    @model_validator(mode="after")
+    def _workable(self) -> Self:
+        if self.command and not self.feed:
+            raise ValueError("[command] is for the devices of a [feed]: add that, or remove it")
+        if self.feed and self.rate:
+            raise ValueError("with a [feed], rate belongs in that table")
+        if rate := self.feed.rate if self.feed else self.rate:
+            self.fusion.resolved(rate, {})
+        if self.feed and self.feed.nodes:
+            self.fusion.check_names(self.feed.nodes)
+        return self
+
+
+def load(path: Path) -> Config:
+    return tomlfile.check(Config, tomlfile.read(path), path)

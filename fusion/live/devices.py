@@ -1,0 +1,154 @@
+"""Foreign devices, made to look like our own nodes: blocks and statuses in, commands out.
+
+A device does not acknowledge. Data shows that it has woken, and silence that it sleeps.
+"""
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.live.config import CommandTable
+from fusion.live.feed import Samples
+from fusion.live.uplink import Publish
+from fusion.protocol.messages import Block, Command, Status
+from fusion.protocol.wire import level
+from fusion.settings import Tuning
+
+BOOT = 0
+QUIET = 0.5  # seconds, or three of a device's own intervals, of silence that show sleep
+
+
+@dataclass(slots=True)
+class Device:
+    name: str
+    channels: int
+    awake: bool = True  # what the center last said
+    version: int = 0
+    confirmed: bool = True
+    told_at: float = 0.0
+    heard_at: float = 0.0
+    interval: float = 0.0  # between its messages, lately at most
+    # The block being filled: its first new sample, the samples before that, and its end so far.
+    index: int = 0
+    history: int = 0
+    stop: int = -1
+    pieces: list[Array] = field(default_factory=list)
+
+
+class Devices:
+    def __init__(self, table: CommandTable | None, tuning: Tuning) -> None:
+        self._table, self._tuning = table, tuning
+        self._block = tuning.block_samples
+        self._devices: dict[str, Device] = {}
+        self._settling: dict[str, Device] = {}  # told to sleep, and not yet silent for long enough
+
+    def expect(self, name: str, channels: int) -> Status:
+        """A device from an earlier run, asleep until it shows otherwise."""
+        device = self._devices[name] = Device(name, channels, awake=False)
+        return self._status(device, False)
+
+    def take(self, samples: Samples, now: float) -> Iterator[Block | Status]:
+        if not (device := self._devices.get(samples.node)):
+            device = self._devices[samples.node] = Device(samples.node, len(samples.values))
+            device.confirmed, device.heard_at = False, now
+        if not samples.fresh:
+            device.interval = max(now - device.heard_at, 0.99 * device.interval)
+        device.heard_at = now
+        if not device.awake:
+            if device.confirmed and self._table:  # it has woken by itself, as after a power cut
+                device.confirmed = False
+                yield self._status(device, True, samples.index)
+            return
+        if not device.confirmed:
+            device.confirmed = True
+            yield self._status(device, True, samples.index)
+        yield from self._cut(device, samples)
+
+    def command(self, command: Command, now: float) -> Iterator[Status | Publish]:
+        device = self._devices.get(command.node)
+        if command.resend is not None or not device:
+            return
+        streaming = now - device.heard_at < self._quiet(device)
+        gone = now - max(device.heard_at, device.told_at) > 0.9 * self._tuning.silence
+        if device.awake and not command.awake and gone:
+            # The center has given it up. Told to sleep, it could never show that it is back.
+            yield from self._tell(device.name, True)
+            device.confirmed = False
+            return
+        if (command.version, command.awake) != (device.version, device.awake):
+            device.told_at = now
+        was_awake, device.awake, device.version = device.awake, command.awake, command.version
+        self._settling.pop(device.name, None)
+        if command.awake:
+            device.confirmed = was_awake and streaming
+            if not device.confirmed:
+                yield from self._tell(device.name, True)
+        else:
+            device.confirmed, device.stop = not self._table, -1
+            yield from self._tell(device.name, False)
+            if self._table:
+                self._settling[device.name] = device
+        if device.confirmed:
+            yield self._status(device, device.awake, max(device.index, 0))
+
+    def poll(self, now: float) -> Iterator[Status]:
+        for device in list(self._settling.values()):
+            if now - max(device.heard_at, device.told_at) >= self._quiet(device):
+                del self._settling[device.name]
+                device.confirmed = True
+                yield self._status(device, False)
+
+    def wake(self, names: Iterable[str] = ()) -> Iterator[Publish]:
+        for name in dict.fromkeys([*self._devices, *names]):
+            yield from self._tell(name, True)
+
+    def _quiet(self, device: Device) -> float:
+        return min(
+            max(QUIET, 3 * device.interval, 3 / self._tuning.rate), 0.8 * self._tuning.silence
+        )
+
+    def _tell(self, name: str, awake: bool) -> Iterator[Publish]:
+        if self._table:
+            yield order(self._table, name, awake)
+
+    def _status(self, device: Device, awake: bool, since: int = 0) -> Status:
+        return Status(
+            node=device.name,
+            boot=BOOT,
+            awake=awake,
+            version=device.version,
+            since=since,
+            channels=device.channels,
+            latency=self._table.delay if self._table else 0,
+        )
+
+    def _cut(self, device: Device, samples: Samples) -> Iterator[Block]:
+        if samples.fresh or samples.index != device.stop:
+            if device.stop > device.index:
+                yield self._emit(device, device.stop)
+            device.index, device.history, device.pieces = samples.index, 0, []
+        device.pieces.append(samples.values)
+        device.stop = samples.index + samples.values.shape[1]
+        while (end := (device.index // self._block + 1) * self._block) <= device.stop:
+            yield self._emit(device, end)
+
+    def _emit(self, device: Device, end: int) -> Block:
+        held = np.concatenate(device.pieces, axis=1)
+        length = device.history + end - device.index
+        block = Block(device.name, BOOT, device.index, device.history, held[:, :length])
+        device.index, device.history = end, min(self._tuning.history, length)
+        device.pieces = [held[:, length - device.history :]]
+        return block
+
+
+def order(table: CommandTable, name: str, awake: bool) -> Publish:
+    """The name stays one level of the topic, and stays inside its quotes in a JSON payload."""
+    payload = table.wake if awake else table.sleep
+    quoted = json.dumps(name, ensure_ascii=False)[1:-1] if '"' in payload else name
+    # A name that came from a topic goes back as it came.
+    in_topic = level(name) if set(name) & set("/+#") else name
+    topic = table.topic.replace("{node}", in_topic)
+    return Publish(topic, payload.replace("{node}", quoted).encode(), qos=1)

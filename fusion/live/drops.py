@@ -1,0 +1,44 @@
+"""What is dropped at the door: counted by cause, and logged once for each."""
+
+import logging
+from collections import Counter
+
+from fusion.text import printable
+
+MAX_TOPICS = 4096
+BURST = 10.0  # seconds' worth of messages
+
+log = logging.getLogger("wakeset")
+
+
+class Drops:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._logged: set[str] = set()
+
+    def __call__(self, cause: str, detail: str = "") -> None:
+        self.counts[cause] += 1
+        self.mention(cause, detail)
+
+    def mention(self, cause: str, detail: str = "") -> None:
+        if cause not in self._logged:
+            self._logged.add(cause)
+            detail = f" ({printable(detail[:200])})" if detail else ""
+            log.warning("dropped: %s%s; more of these are only counted", cause, detail)
+
+
+class FloodGate:
+    """A token bucket for each topic, so that a flood costs little and spares the other topics."""
+
+    def __init__(self, rate: float) -> None:
+        self._interval = 1 / rate
+        self._free_at: dict[str, float] = {}
+
+    def admits(self, topic: str, now: float) -> bool:
+        free_at = max(self._free_at.get(topic, now), now)
+        if free_at > now + BURST:
+            return False
+        if len(self._free_at) >= MAX_TOPICS:
+            self._free_at.clear()
+        self._free_at[topic] = free_at + self._interval
+        return True

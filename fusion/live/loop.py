@@ -1,0 +1,55 @@
+"""Running a live command: its event loop, its log, and its clean stop."""
+
+import asyncio
+import logging
+import signal
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from typing import Any
+
+from fusion.text import printable
+from fusion.threads import one_blas_thread
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {record.getMessage()}")
+
+
+def run_live(work: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
+    """Ctrl-C and SIGTERM set the event that `work` is given."""
+    handler, log = logging.StreamHandler(), logging.getLogger("wakeset")
+    handler.setFormatter(_Lines())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+
+    async def main() -> None:
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+        await work(stop)
+
+    # The selector loop is the only kind that aiomqtt can use on Windows.
+    with one_blas_thread(), asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(main())
+
+
+async def until_stopped(
+    stop: asyncio.Event,
+    jobs: Iterable[Coroutine[Any, Any, None]],
+    farewell: Callable[[], Awaitable[None]],
+) -> None:
+    """Run the jobs until one ends or fails, or `stop` is set. The first is the connection."""
+    connection, *others = [asyncio.ensure_future(job) for job in (*jobs, stop.wait())]
+    try:
+        done, _ = await asyncio.wait([connection, *others], return_when=asyncio.FIRST_COMPLETED)
+        for task in others:
+            task.cancel()
+        if not connection.done():
+            await farewell()
+        for task in done:
+            task.result()
+    finally:
+        for task in (connection, *others):
+            task.cancel()
+        await asyncio.gather(connection, *others, return_exceptions=True)

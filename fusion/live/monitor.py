@@ -1,0 +1,121 @@
+"""What a live run has done so far, in constant memory: for the dashboard and the run folder."""
+
+import logging
+from collections import Counter, deque
+from collections.abc import Callable, Set
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from fusion.center.tracker import Filtered
+from fusion.gevd import decibels
+from fusion.live.dashboard.view import HistoryPoint, TracePoint
+from fusion.protocol.messages import Selection
+from fusion.results.folder import RunFolder
+from fusion.results.history import History
+from fusion.results.power import Power
+from fusion.settings import Tuning
+
+TRACE_POINTS, TRACE_SECONDS = 1200, 20.0
+HISTORY_POINTS, PULSE = 600, 2.0  # seconds between two points
+LATELY = 3  # surveys that the measured SNR remembers
+MAX_NAMES = 4096
+
+log = logging.getLogger("wakeset")
+
+
+class Monitor:
+    """Takes times on the center's clock, and keeps them as seconds since `start`."""
+
+    def __init__(self, start: float, out: Path | None) -> None:
+        self.start, self._out = start, out
+        self.history = History(PULSE)
+        self.power: Power | None = None
+        self.folder: RunFolder | None = None
+        self.last_selection: Selection | None = None
+        self.trace: deque[TracePoint] = deque(maxlen=TRACE_POINTS)
+        self.points: deque[HistoryPoint] = deque(maxlen=HISTORY_POINTS)
+        self.rates: dict[str, float] = {}
+        self.bytes = 0
+        self.latency: float | None = None
+        self.output_at = -np.inf
+        self._lately: dict[str, float] = {}  # power by state
+        self._awake: Set[str] = frozenset()
+        self._samples: Counter[str] = Counter()
+        self._pulse = (start, 0)  # time and bytes
+
+    def begin(self, tuning: Tuning) -> None:
+        self._tuning, self._origin = tuning, int(self.start * tuning.rate)
+        self.power = Power(tuning.rate, tuning.block)
+        if self._out:
+            self.folder = RunFolder(self._out, tuning.rate, tuning.filters)
+
+    def message(self, kind: str, size: int, now: float) -> None:
+        self.bytes += size
+        self.history.sent(kind, size, now - self.start)
+
+    def samples(self, node: str, count: int) -> None:
+        if node in self._samples or len(self._samples) < MAX_NAMES:
+            self._samples[node] += count
+
+    def streaming(self, nodes: Set[str], now: float) -> None:
+        if nodes != self._awake:
+            for node in sorted(nodes ^ self._awake, key=lambda node: node in nodes):
+                self.history.awake(node, node in nodes, now - self.start)
+            self._awake = frozenset(nodes)
+
+    def output(self, output: Filtered, now: float) -> None:
+        assert self.power
+        rate, y = self._tuning.rate, output.y[0]
+        self.latency, self.output_at = max(now - (output.index + len(y) - 1) / rate, 0), now
+        if output.index < self._origin:  # a first batch may reach back before the start
+            return
+        output = Filtered(output.index - self._origin, output.state, output.y, output.filter)
+        self.power.add(output)
+        if output.state:
+            power, share = (
+                float(np.mean(output.y**2)),
+                len(y) / LATELY / self._tuning.survey_samples,
+            )
+            usual = self._lately.get(output.state, power)
+            self._lately[output.state] = usual + (power - usual) * min(share, 1)
+        starts = np.arange(0, len(y), max(1, round(rate * TRACE_SECONDS / TRACE_POINTS)))
+        low, high = (f.reduceat(y, starts).tolist() for f in (np.minimum, np.maximum))
+        times = ((output.index + starts) / rate).tolist()
+        self.trace.extend(zip(times, low, high, [output.state] * len(times), strict=True))
+        self.write(lambda folder: folder.output(output))
+
+    def selection(self, selection: Selection) -> None:
+        self.last_selection = selection
+        since_start = replace(selection, time=selection.time - self.start)
+        self.history.selected(since_start)
+        self.write(lambda folder: folder.selection(since_start))
+        if selection.switched:
+            sensors = ", ".join(selection.sensors)
+            log.info("chose %s: %.1f dB, %s", sensors, selection.grq_db, selection.note)
+
+    @property
+    def snr_db(self) -> float | None:
+        target, noise = self._lately.get("target"), self._lately.get("noise")
+        return decibels(target / noise) if target and noise else None
+
+    def pulse(self, now: float) -> None:
+        then, size = self._pulse
+        if (seconds := now - then) >= PULSE:
+            snr_db = self.snr_db if self.output_at > then else None
+            self.points.append((now - self.start, snr_db, (self.bytes - size) * 8e-3 / seconds))
+            self.rates = {node: count / seconds for node, count in self._samples.items()}
+            self._samples.clear()
+            self._pulse = now, self.bytes
+
+    def write(self, what: Callable[[RunFolder], None]) -> None:
+        """A full disk ends the folder, not the stream."""
+        if self.folder:
+            try:
+                what(self.folder)
+            except OSError as error:
+                log.error(
+                    "cannot write to %s (%s): the folder ends here", self._out, error.strerror
+                )
+                self.folder = None

@@ -1,0 +1,117 @@
+"""A live center at one moment: as the dashboard's view, and as a run folder's summary and page."""
+
+from itertools import islice
+from typing import Any
+
+from fusion.center import Center
+from fusion.center.roster import Peer
+from fusion.live.dashboard.view import NodeState, NodeView, View
+from fusion.live.hub import Hub
+from fusion.results.folder import common_summary
+
+
+def waiting_for(hub: Hub, connected: bool, now: float) -> str:
+    """Empty while there is output."""
+    if not connected:
+        return "the broker"
+    if not (center := hub.center):
+        return f"data on {hub.topics[0][0]}"
+    if now - hub.monitor.output_at < center.tuning.silence:
+        return ""
+    if center.planner.tracker:
+        return "data from the chosen nodes"
+    reason = center.planner.waiting_for
+    if hub.state is None and "state" in reason:
+        return f"{reason}; no state is set, so publish one on {hub.topics[-1][0]} or press a button"
+    return reason
+
+
+def _node_state(hub: Hub, center: Center, peer: Peer) -> NodeState:
+    if not peer.usable:
+        return "lost" if peer.lost else "faulty"
+    if not peer.awake:
+        return "ignored" if hub.feed and not hub.config.command else "asleep"
+    if peer.name not in center.roster.streaming:
+        return "waking"
+    return "feeding" if peer.name in center.planner.chosen else "looked at"
+
+
+def _dropped(hub: Hub) -> dict[str, int]:
+    counts = hub.drop.counts + hub.center.counts if hub.center else hub.drop.counts
+    return dict(sorted(counts.items()))
+
+
+def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
+    center, monitor, history = hub.center, hub.monitor, hub.monitor.history
+    nodes, tracker = [], center.planner.tracker if center else None
+    if center:
+        for name, peer in sorted(center.roster.peers.items()):
+            rate = monitor.rates.get(name, 0.0)
+            if hub.feed and (name in center.roster.streaming or not hub.config.command):
+                rate = hub.feed.rate_of(name) or 0.0
+            nodes.append(NodeView(name=name, state=_node_state(hub, center, peer), rate=rate))
+    return View(
+        network=hub.config.network,
+        broker=broker,
+        connected=connected,
+        time=now - monitor.start,
+        phase=center.planner.phase.value if center else "start",
+        waiting_for=waiting_for(hub, connected, now),
+        state=hub.state,
+        budget=hub.budget,
+        whole_budget=not hub.config.fusion.costs,
+        nodes=nodes,
+        snr_db=monitor.snr_db,
+        estimated_db=tracker.bank.whole.grq_db if tracker else None,
+        kbit_per_s=monitor.points[-1][2] if monitor.points else 0.0,
+        mean_streams=history.mean_streams(now - monitor.start),
+        latency_s=monitor.latency,
+        messages=history.messages.total() - history.messages["command"],
+        bytes=monitor.bytes,
+        output_samples=monitor.power.samples if monitor.power else 0,
+        selections=history.selection_count,
+        switches=history.switches,
+        dropped=_dropped(hub),
+        decisions=list(islice(reversed(history.selections), 50))[::-1],
+        trace=list(monitor.trace),
+        history=list(monitor.points),
+    )
+
+
+def summary(hub: Hub, now: float, complete: bool) -> dict[str, Any]:
+    center, monitor = hub.center, hub.monitor
+    assert center and monitor.power
+    figures = common_summary(
+        monitor.history, now - monitor.start, complete, len(center.roster.peers)
+    )
+    figures["sensors"] = sorted(center.planner.chosen)
+    figures["snr_db"], figures["snr_basis"] = monitor.power.snr()
+    # [mqtt] stays out: its URL may hold a password.
+    config = hub.config.model_dump(exclude_none=True, exclude={"mqtt"})
+    config["fusion"] = center.tuning.model_dump(exclude_none=True)
+    return figures | {"started": monitor.start, "losses": _dropped(hub), "config": config}
+
+
+def report(hub: Hub, figures: dict[str, Any]) -> str:
+    from fusion.results import sections
+    from fusion.results.page import Page, styled
+
+    assert hub.center and hub.monitor.power
+    history, end = hub.monitor.history, figures["seconds"]
+    page = Page(f"Network {hub.config.network}", [f"Sensors: {', '.join(figures['sensors'])}."])
+    if figures["snr_db"] is not None:
+        page.tiles.append((f"{figures['snr_db']:.1f} dB", f"output SNR, {figures['snr_basis']}"))
+    page.tiles.append(
+        (f"{figures['mean_streams']:.1f} of {figures['nodes']}", "streams on average")
+    )
+    page.tiles.append((f"{figures['kbit_per_s']:.1f} kbit/s", "traffic"))
+    with styled():
+        parts = [
+            sections.awake(history, sorted(hub.center.roster.peers), end),
+            sections.measured_snr(hub.monitor.power, end),
+            sections.traffic(history, end),
+            sections.losses(figures["losses"]),
+            sections.selections(history),
+        ]
+    page.sections = list(filter(None, parts))
+    return page.html()

@@ -1,0 +1,63 @@
+"""Selections in a process of their own, so that they take nothing from the stream."""
+
+import asyncio
+import logging
+import multiprocessing
+import signal
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
+
+import numpy as np
+
+from fusion.center.request import Request
+from fusion.selection import Choice, select
+from fusion.settings import Fusion
+
+log = logging.getLogger("wakeset")
+
+
+class Selector:
+    def __init__(self, settings: Fusion) -> None:
+        self._settings = settings
+        self._start()
+
+    async def solve(self, request: Request) -> Choice | None:
+        try:
+            return await asyncio.to_thread(self._ask, self._pipe, request)
+        except (EOFError, OSError):
+            log.warning("the selection's process died; starting another")
+            self.close()
+            self._start()
+            return None
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+    def _start(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_work, args=(theirs, self._settings), daemon=True)
+        # A child inherits an ignored signal, so Ctrl-C cannot reach it even while it starts.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self._process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        theirs.close()
+
+    @staticmethod
+    def _ask(pipe: Any, request: Request) -> Choice | None:
+        pipe.send(request)
+        return pipe.recv()
+
+
+def _work(pipe: Connection, settings: Fusion) -> None:
+    """Ends when the other end of the pipe does, however the center went."""
+    # Compile the kernels while the first survey is still under way.
+    r1 = np.diag(np.arange(1.0, 7))
+    select(r1, np.eye(6), 3, filters=min(settings.filters, 2), method=settings.method)
+    with suppress(EOFError, OSError):
+        while True:
+            pipe.send(pipe.recv().solve())

@@ -1,0 +1,183 @@
+"""`fusion serve`: the hub on an event loop, with its broker, dashboard, selector and files."""
+
+import asyncio
+import hashlib
+import logging
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+import aiomqtt
+
+from fusion.center.request import Request
+from fusion.errors import InputError
+from fusion.live import overview
+from fusion.live.config import Config
+from fusion.live.dashboard import dashboard
+from fusion.live.dashboard.view import View
+from fusion.live.hub import Hub
+from fusion.live.loop import until_stopped
+from fusion.live.monitor import Monitor
+from fusion.live.selector import Selector
+from fusion.live.uplink import Handlers, Publish, Uplink
+from fusion.protocol.messages import Label
+from fusion.results.folder import refuse_used, write_atomically
+
+DASHBOARD_PORT = 8470
+TICK = 0.1  # seconds
+SAVE_EVERY = 30.0
+REMIND_EVERY = 10.0
+
+log = logging.getLogger("wakeset")
+
+
+def steady_clock() -> Callable[[], float]:
+    """Unix time as it was at the start, carried on by a clock that never steps."""
+    origin = time.time() - time.monotonic()
+    return lambda: origin + time.monotonic()
+
+
+class Service:
+    def __init__(self, config: Config, path: Path, out: Path | None) -> None:
+        self._config, self._path, self._now = config, path, steady_clock()
+        self._save = None
+        if config.save != "":
+            self._save = path.parent / config.save if config.save else path.with_suffix(".state")
+            if config.save and not os.access(self._save.parent, os.W_OK):
+                raise InputError(f"cannot write to {self._save.parent}: change save in the config")
+        if out:
+            refuse_used(out)
+            out.parent.mkdir(parents=True, exist_ok=True)
+        self._hub = Hub(config, Monitor(self._now(), out), self._save, self._now())
+        self._requests: asyncio.Queue[Request] = asyncio.Queue()
+        self._polling = self._save_failed = False
+
+    async def run(self, stop: asyncio.Event) -> None:
+        config, hub = self._config, self._hub
+        async with AsyncExitStack() as stack:
+            if not (url := config.mqtt.url):
+                from fusion.live.broker import embedded_broker
+
+                broker = embedded_broker(config.mqtt.port, config.mqtt.host)
+                url = (await stack.enter_async_context(broker)).replace("0.0.0.0", "127.0.0.1")
+            address = config.mqtt.address(url, self._path.parent)
+            self._broker = str(address)
+            # The same id after a crash makes the broker end the old session, will and all, first.
+            name = f"{socket.gethostname()} {self._path.absolute()} {config.network}"
+            self._uplink = Uplink(
+                address,
+                hub.topics,
+                Handlers(self._receive, self._connected, lambda: hub.drop("outbox full")),
+                identifier=f"wakeset{hashlib.sha256(name.encode()).hexdigest()[:16]}",
+                will=aiomqtt.Will(*hub.presence(False)),
+            )
+            self._selector = Selector(config.fusion)
+            stack.callback(lambda: self._selector.close())
+            log.info("dashboard at %s", await self._open_dashboard(stack))
+            stack.callback(self._finish)
+            jobs = self._uplink.run(), self._tick(), self._select(), self._keep()
+            await until_stopped(stop, jobs, self._farewell)
+
+    # The dashboard's controls.
+
+    def view(self) -> View:
+        return overview.view(self._hub, self._broker, self._uplink.connected, self._now())
+
+    def set_budget(self, budget: float) -> None:
+        self._hub.set_budget(budget, self._now())
+
+    def set_state(self, state: Label | None) -> None:
+        self._hub.set_state(state, self._now())
+
+    async def _open_dashboard(self, stack: AsyncExitStack) -> str:
+        host, port = self._config.dashboard.host, self._config.dashboard.port
+        if port is None:  # a second center on this machine takes any free port
+            with suppress(OSError):
+                return await stack.enter_async_context(dashboard(self, host, DASHBOARD_PORT))
+        try:
+            return await stack.enter_async_context(dashboard(self, host, port or 0))
+        except OSError as error:
+            raise InputError(
+                f"the dashboard cannot listen on {host}:{port} ({error.strerror}): "
+                "change [dashboard] in the config"
+            ) from None
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        self._hub.receive(topic, payload, retained, self._now())
+        if self._hub.dirty and not self._polling:
+            # Blocks come in volleys, and one poll serves a whole volley.
+            self._polling = True
+            asyncio.get_running_loop().call_later(0.001, self._poll)
+
+    def _connected(self) -> None:
+        for message in self._hub.connected(self._now()):
+            self._uplink.publish(message)
+
+    def _poll(self) -> None:
+        self._polling = False
+        if self._uplink.connected:  # else every node would seem to have gone silent
+            for event in self._hub.poll(self._now()):
+                if isinstance(event, Publish):
+                    self._uplink.publish(event)
+                else:
+                    self._requests.put_nowait(event)
+
+    async def _tick(self) -> None:
+        hub, said, said_at = self._hub, "", self._now() - REMIND_EVERY + 3
+        while True:
+            self._poll()
+            hub.monitor.pulse(now := self._now())
+            if now > said_at + REMIND_EVERY:
+                if (reason := overview.waiting_for(hub, self._uplink.connected, now)) not in (
+                    "",
+                    said,
+                ):
+                    log.info("waiting for %s", reason)
+                said, said_at = reason, now
+            due = hub.center.deadline - now if hub.center and self._uplink.connected else TICK
+            await asyncio.sleep(min(max(due, 0.002), TICK))
+
+    async def _select(self) -> None:
+        while True:
+            choice = await self._selector.solve(await self._requests.get())
+            assert self._hub.center
+            self._hub.center.decide(choice)
+            self._poll()
+
+    async def _keep(self) -> None:
+        """Save what was learned, and the summary: now and then, and soon after a new set."""
+        hub, kept, kept_at = self._hub, frozenset[str](), self._now()
+        while True:
+            await asyncio.sleep(TICK)
+            tracker = hub.center.planner.tracker if hub.center else None
+            chosen = tracker.layout.names if tracker else kept
+            if chosen != kept or self._now() > kept_at + SAVE_EVERY:
+                kept, kept_at = chosen, self._now()
+                await asyncio.to_thread(self._store, hub.dump())
+                hub.monitor.write(lambda f: f.summary(overview.summary(hub, self._now(), False)))
+
+    def _store(self, learned: bytes | None) -> None:
+        if learned and self._save:
+            try:
+                write_atomically(self._save, learned, durable=True)
+            except OSError as error:
+                if not self._save_failed:
+                    log.error("cannot save to %s (%s): set save", self._save, error.strerror)
+                self._save_failed = True
+
+    async def _farewell(self) -> None:
+        for message in self._hub.farewell():
+            self._uplink.publish(message)
+        await self._uplink.drain()
+
+    def _finish(self) -> None:
+        hub = self._hub
+        self._store(hub.dump())
+        if folder := hub.monitor.folder:
+            folder.summary(figures := overview.summary(hub, self._now(), True))
+            folder.close()
+            write_atomically(folder.path / "report.html", overview.report(hub, figures))
+            log.info("report: %s", folder.path / "report.html")

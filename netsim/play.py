@@ -1,0 +1,98 @@
+"""`netsim play`: a scenario's nodes in real time, for a center that runs elsewhere."""
+
+import asyncio
+import logging
+import math
+import time
+from contextlib import suppress
+
+from fusion.live.connection import Address
+from fusion.live.loop import until_stopped
+from fusion.live.uplink import Handlers, Publish, Uplink
+from fusion.protocol.messages import Command, Presence, Unreadable
+from fusion.protocol.wire import Packet
+from fusion.results.history import History
+from netsim.run import STRIDE, Run
+from netsim.scenario import Scenario
+from netsim.world.network import Network
+from netsim.world.time import TICKS, now, ticks
+
+PATIENCE = 10.0  # seconds for a broker that is started beside us
+
+log = logging.getLogger("wakeset")
+
+
+class Player:
+    def __init__(self, scenario: Scenario, address: Address) -> None:
+        self._run = run = Run(scenario)
+        topics = [(topic, 0) for topic in (*run.wire.to_nodes, f"{run.wire.root}center")]
+        self._uplink = Uplink(address, topics, Handlers(self._receive, self._connected))
+        self._network: Network | None = None
+        self._state: Publish | None = None
+        self._stirred = asyncio.Event()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        await until_stopped(stop, [self._uplink.run(PATIENCE), self._play()], self._farewell)
+
+    def _connected(self) -> None:
+        run = self._run
+        if self._network:
+            for node in self._network.nodes.values():
+                node.report()
+            if self._state:
+                self._uplink.publish(self._state)
+        else:
+            origin = math.ceil(time.time() * run.signals.rate)  # the nodes count from Unix time
+            self._began = time.monotonic() + origin / run.signals.rate - time.time()
+            history = History(run.tuning.block)
+            self._network = Network(
+                run.scenario, run.signals, run.tuning, run.wire, history, origin
+            )
+            log.info("playing %d nodes for %g s", len(run.signals.channels), run.signals.duration)
+        self._stirred.set()
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if not (network := self._network):
+            return
+        self._advance(network)
+        with suppress(Unreadable):
+            message = self._run.wire.decode(topic, payload)
+            if isinstance(message, Command) and message.node in network.nodes:
+                network.deliver(message, Packet(topic, payload).size)
+            elif isinstance(message, Presence) and (message.wake or message.online):
+                for node in network.nodes.values():
+                    node.orphaned() if message.wake else node.report()
+        self._stirred.set()
+
+    async def _play(self) -> None:
+        await self._stirred.wait()
+        network, signals = self._network, self._run.signals
+        assert network
+        while True:
+            self._stirred.clear()
+            self._advance(network)
+            if now(network.env) >= signals.duration:
+                return
+            network.tape.forget(int((now(network.env) - 10) * signals.rate) - 10 * STRIDE)
+            due = min(network.env.peek() / TICKS, signals.duration)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(max(self._began + due - time.monotonic(), 0.001)):
+                    await self._stirred.wait()
+
+    def _advance(self, network: Network) -> None:
+        """Bring simulated time up to the clock, and publish what the nodes have sent."""
+        if (present := ticks(time.monotonic() - self._began)) > network.env.now:
+            network.env.run(present)
+        for packet in network.collect():
+            message = Publish(*packet, retain=not packet.topic.endswith("/data"))
+            if packet.topic == self._run.wire.to_center[-1]:
+                self._state = message
+            self._uplink.publish(message)
+
+    async def _farewell(self) -> None:
+        """The nodes share one connection, so they have no wills: say that they go."""
+        for node in self._network.nodes.values() if self._network else ():
+            topic, payload = self._run.wire.encode(node.will())
+            self._uplink.publish(Publish(topic, payload))
+            self._uplink.publish(Publish(topic, b"", qos=1, retain=True))
+        await self._uplink.drain()
