@@ -19,7 +19,7 @@ from fusion.live.feed import causes
 from fusion.live.feed.causes import Drop
 from fusion.live.feed.grid import BRIDGE, Grid
 from fusion.live.feed.mapping import DATES, Mapping, Mappings
-from fusion.live.feed.payload import Row
+from fusion.live.feed.reading import Row
 
 UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 WRAPS = (2**16, 2**24, 2**30, 2**31, 2**32)
@@ -225,9 +225,11 @@ class Clock:
             return
         mapping = self._mappings.agreeing(time, trial.least)
         if not mapping:
-            if abs(trial.least) > self._slack and now - trial.steady_since < TRIAL:
+            ours = abs(trial.least) <= self._slack
+            if not ours and now - trial.steady_since < TRIAL:
                 return
-            mapping = self._mappings.add(time, trial.least, now)
+            # Where the clock agrees with the center's, that beats a few arrivals as a first guess.
+            mapping = self._mappings.add(time, min(trial.least, 0) if ours else trial.least, now)
         self._mapping, self._unit, self._last = mapping, trial.unit, -math.inf
         self._tolerance, self._punctual = self._mappings.tolerance(time), now
         self._trial = None

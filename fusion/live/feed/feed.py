@@ -6,13 +6,14 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.limits import MAX_NAME_BYTES
-from fusion.live.feed import causes, fields, senml, topics
+from fusion.live.feed import causes, fields, topics
 from fusion.live.feed.causes import Drop
 from fusion.live.feed.clock import Clock
 from fusion.live.feed.grid import Grid
 from fusion.live.feed.mapping import Mappings
 from fusion.live.feed.pace import Pace
-from fusion.live.feed.payload import Reading, read, report
+from fusion.live.feed.payload import read, report
+from fusion.live.feed.reading import Reading
 from fusion.live.feed.table import MAX_FOREIGN_NODES, FeedTable
 from fusion.protocol.messages import Unreadable
 from fusion.protocol.wire import valid_name
@@ -86,10 +87,7 @@ class Feed:
         if retained:
             raise Unreadable(causes.STALE, f"a retained sample on {topic:.80}")
         node = match[1] if match.lastindex else ""
-        document = fields.decode(payload)
-        if self._table.senml:
-            return senml.read(self._table.value, document, node)
-        return read(self._table, document, node, self._drop)
+        return read(self._table, fields.decode(payload), node, self._drop)
 
     def _newcomer(self, node: str) -> Stream | None:
         if len(node) > MAX_NAME_BYTES or not valid_name(node):

@@ -3,7 +3,7 @@
 import math
 
 from fusion.live.feed.fields import LARGEST
-from fusion.live.feed.payload import Row
+from fusion.live.feed.reading import Row
 
 POINTS = 8  # of the interpolating polynomial
 BRIDGE = 3.5  # the longest step that is no gap, in periods

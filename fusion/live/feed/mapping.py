@@ -22,14 +22,15 @@ class Mapping:
         self._ramp = 4 * self._spacing
         self._knots = deque([(time, lag, 0.0)], maxlen=64)  # time, offset, slope; newest first
         self._newest = time
-        self._least, self._least_before = lag, math.inf
+        self._least = self._least_before = math.inf
         self._window_end = now + 10 * self._spacing
 
     def observe(self, lag: float, now: float) -> None:
         """`lag` is a message's time of arrival less its newest stamp."""
         if now > self._window_end:
             window = 10 * self._spacing
-            self._least_before = self._least if now < self._window_end + window else math.inf
+            # After a silence, the first arrivals alone must not pull the offset later.
+            self._least_before = self._least if now < self._window_end + window else self.offset
             self._least, self._window_end = lag, now + window
         elif lag < self._least:
             self._least = lag

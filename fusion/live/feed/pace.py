@@ -11,7 +11,7 @@ from fusion.live.feed import causes
 from fusion.live.feed.causes import Drop
 from fusion.live.feed.clock import MAX_HELD, PATIENCE
 from fusion.live.feed.grid import Grid
-from fusion.live.feed.payload import Row
+from fusion.live.feed.reading import Row
 
 RATE_RANGE = 1.25  # the true rate is within this factor of the stated one
 PHASE_GAIN, RATE_GAIN = 0.4, 0.06  # a loop that is about critically damped

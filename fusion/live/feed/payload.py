@@ -1,25 +1,19 @@
 """A message's JSON as readings: which node, which stamps, which values."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from fusion.limits import MAX_BLOCK
-from fusion.live.feed import causes
+from fusion.live.feed import causes, senml
 from fusion.live.feed.causes import Drop
 from fusion.live.feed.fields import find, need, number, shown, stamp
+from fusion.live.feed.reading import Reading, check_count
 from fusion.live.feed.table import FeedTable
 from fusion.protocol.messages import Unreadable
-
-Row = list[float]  # one sample: a value a channel
-
-
-class Reading(NamedTuple):
-    node: str
-    stamps: list[float]  # one a row, or one for the first row, or none
-    rows: list[Row]
 
 
 def read(table: FeedTable, document: Any, node: str, drop: Drop) -> list[Reading]:
     """`node` is the name in the topic, if it has one. A bad record spoils only itself."""
+    if table.senml:
+        return senml.read(table.value, document, node)
     records = need(document, table.batch) if table.batch else document
     if type(records) is not list or (table.value and table.value[0].isdecimal() and _flat(records)):
         if table.where and not _wanted(table, records, document):
@@ -44,13 +38,6 @@ def read(table: FeedTable, document: Any, node: str, drop: Drop) -> list[Reading
 
 def report(error: Unreadable, drop: Drop) -> None:
     drop(error.cause, str(error).removeprefix(error.cause).removeprefix(": "))
-
-
-def check_count(count: int) -> None:
-    if not count:
-        raise Unreadable(causes.MISSING, "an empty batch")
-    if count > MAX_BLOCK:
-        raise Unreadable(causes.TOO_LARGE, f"a batch of {count}; at most {MAX_BLOCK}")
 
 
 def _flat(records: list[Any]) -> bool:

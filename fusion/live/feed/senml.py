@@ -5,7 +5,7 @@ from typing import Any
 
 from fusion.live.feed import causes
 from fusion.live.feed.fields import number
-from fusion.live.feed.payload import Reading, check_count
+from fusion.live.feed.reading import Reading, check_count
 from fusion.protocol.messages import Unreadable
 
 ABSOLUTE = 2**28  # smaller times are relative to now

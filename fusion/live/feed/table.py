@@ -23,9 +23,11 @@ FieldPath = Annotated[str, Field(min_length=1, max_length=256)]
 class FeedTable(Table):
     topic: Topic
     rate: Annotated[float, Field(ge=1e-4, le=1e5)]
-    value: Annotated[list[FieldPath], BeforeValidator(listed), Field(max_length=MAX_CHANNELS)] = []
+    value: Annotated[list[FieldPath], BeforeValidator(listed), Field(max_length=MAX_CHANNELS)] = (
+        Field(default=[])
+    )
     time: FieldPath | None = None
-    nodes: Annotated[list[Name], Field(max_length=MAX_FOREIGN_NODES)] = []
+    nodes: Annotated[list[Name], Field(max_length=MAX_FOREIGN_NODES)] = Field(default=[])
     name: FieldPath | None = None
     batch: FieldPath | None = None
     where: dict[str, Any] = Field(default={})

@@ -1,0 +1,22 @@
+"""What one message says of one node."""
+
+from typing import NamedTuple
+
+from fusion.limits import MAX_BLOCK
+from fusion.live.feed import causes
+from fusion.protocol.messages import Unreadable
+
+Row = list[float]  # one sample: a value a channel
+
+
+class Reading(NamedTuple):
+    node: str
+    stamps: list[float]  # one a row, or one for the first row, or none
+    rows: list[Row]
+
+
+def check_count(count: int) -> None:
+    if not count:
+        raise Unreadable(causes.MISSING, "an empty batch")
+    if count > MAX_BLOCK:
+        raise Unreadable(causes.TOO_LARGE, f"a batch of {count}; at most {MAX_BLOCK}")

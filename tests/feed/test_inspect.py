@@ -1,0 +1,112 @@
+import json
+import math
+import os
+import subprocess
+import time
+import tomllib
+
+import pytest
+from helpers import command, program, refused
+from paho.mqtt.client import CallbackAPIVersion, Client
+
+from fusion import tomlfile
+from fusion.live import inspect
+from fusion.live.config import Config
+from fusion.live.feed import Feed, FeedTable, StateTable, guess, read_state
+from fusion.live.feed.heard import MAX_TOPICS, Heard
+
+START = 1_800_000_000
+
+
+def phone(node, t):
+    records = [
+        {"name": name, "time": round((t - k / 100) * 1e9), "values": dict.fromkeys("zyx", t % 1)}
+        for k in range(9, -1, -1)
+        for name in ("gravity", "accelerometer")
+    ]
+    return {"messageId": 1, "sessionId": "s", "deviceId": node, "payload": records}
+
+
+KINDS = {
+    "json": ("p/{}/v", lambda n, t: {"seq": t, "ts": t * 1000, "x": t % 1}, 10, "ts"),
+    "bare": ("p/{}", lambda n, t: t % 1, 10, None),
+    "coarse stamps": ("p/{}", lambda n, t: {"ts": int(t), "x": t % 1}, 10, None),
+    "uptime": ("p/{}", lambda n, t: {"millis": (t - START) * 1e3, "x": [1, 2]}, 20, "millis"),
+    "named": ("all", lambda n, t: {"id": n, 'a"\x1b': "1.5"}, 10, None),
+    "phone": ("sensor-logger", phone, 100, "time"),
+    "senml": ("all", lambda n, t: [{"bn": f"{n}:", "bt": t, "n": "x", "v": 1}], 10, None),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_printed_config_reads_what_was_heard(kind):
+    topic, message, rate, stamp = KINDS[kind]
+    messages = [("hall/lamp", b'{"state": "ON"}', True, START), ("junk", b"\xff", False, START)]
+    for k in range(40):
+        for node in ("n1", "n2", "n3"):
+            now = START + k / 10
+            raw = b"{oops" if k == 0 else json.dumps(message(node, now)).encode()
+            messages.append((topic.format(node), raw, False, now))
+    heard = Heard()
+    for each in messages:
+        heard.add(*each)
+    assert len(list(inspect.overview(heard))) == len(heard.topics)
+    found = guess.feed(heard)
+    lines = list(inspect.config({}, found, guess.state(heard, found.keys["topic"])))
+    assert all(line.isprintable() for line in lines)
+    tables = tomllib.loads("\n".join(lines))
+    table = FeedTable(**tables["feed"])
+    assert (table.rate, table.time) == (rate, stamp)
+    feed = Feed(table, lambda *_: None)
+    assert {out.node for each in messages for out in feed.receive(*each)} == {"n1", "n2", "n3"}
+    assert read_state(StateTable(**tables["state"]), b'{"state": "OFF"}') == "noise"
+
+
+def test_retained_topics_leave_room_for_live_ones():
+    heard = Heard()
+    for retained in (True, False):
+        for k in range(3000):
+            heard.add(f"{retained}/{k}", b"1", retained, START)
+    assert len(heard.topics) == MAX_TOPICS
+    assert "False/0" in heard.topics
+
+
+def test_against_a_broker(mosquitto):
+    client = Client(CallbackAPIVersion.VERSION2)
+    client.connect("127.0.0.1", mosquitto)
+    client.publish("plant/state", "on", retain=True)
+    with subprocess.Popen(
+        program("fusion", "inspect", f"mqtt://me@127.0.0.1:{mosquitto}", "--seconds", 1),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"WAKESET_PASSWORD": "sesame"},
+    ) as process:
+        start = time.time()
+        for k in range(3000):
+            if process.poll() is not None:
+                break
+            time.sleep(max(0, start + k / 50 - time.time()))
+            for node in "abc":
+                body = {"ts": round(start * 1000) + 20 * k, "x": math.sin(k)}
+                client.publish(f"plant/{node}/vibration", json.dumps(body))
+        out, err = process.communicate(timeout=10)
+    client.disconnect()
+    assert process.returncode == 0, err
+    tables = tomllib.loads(out)
+    tomlfile.check(Config, tables, "inspect")
+    assert tables["feed"] == {
+        "topic": "plant/{node}/vibration",
+        "rate": 50,
+        "value": "x",
+        "time": "ts",
+    }
+    assert tables["state"] == {"topic": "plant/state", "target": "on", "noise": "off"}
+    assert "plant/b/vibration" in err
+    assert "sesame" not in out + err
+
+
+def test_a_silent_broker(mosquitto):
+    result = command("fusion", "inspect", f"mqtt://127.0.0.1:{mosquitto}", "--seconds", 0.1)
+    refused(result, "heard nothing", "--seconds")
+    assert not result.stdout
