@@ -24,12 +24,12 @@ from measure import Targets
 
 NODES = 8
 FLOOD_RATE = 5000  # samples a second from each device, one a message
-FLOOD = f"""
+FEED = """
 [fusion]
-budget = {NODES}
+budget = 8
 [feed]
 topic = "plant/{{node}}"
-rate = {FLOOD_RATE}
+rate = {rate}
 value = "x"
 time = "ts"
 """
@@ -85,25 +85,27 @@ def center(folder: Path, broker: int, config: str) -> Iterator[tuple[int, int]]:
         yield process.pid, port
 
 
-def flood(broker: int, seconds: float) -> None:
+def flood(broker: int, seconds: float, rate: int) -> None:
     """Raw PUBLISH packets, since no Python client could send them fast enough."""
     chance, start, sent = np.random.default_rng(0), time.time(), 0
     with socket.create_connection(("127.0.0.1", broker)) as line:
         line.sendall(b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00")
         while (now := time.time()) < start + seconds:
             packets = []
-            for sample in range(sent, sent := int((now - start) * FLOOD_RATE)):
-                stamp = int(1e6 * (start + sample / FLOOD_RATE))
+            for sample in range(sent, sent := int((now - start) * rate)):
+                stamp = int(1e6 * (start + sample / rate))
                 for node, x in enumerate(chance.standard_normal(NODES).tolist()):
                     body = b'\x00\x08plant/n%d{"ts":%d,"x":%.4f}' % (node, stamp, x)
                     packets.append(bytes([0x30, len(body)]) + body)
-            line.sendall(b"".join(packets))
+            state = b'{"v":1,"state":"%s"}' % (b"target" if now % 2 < 1 else b"noise")
+            body = b"\x00\x15wakeset/default/state" + state
+            line.sendall(b"".join(packets) + bytes([0x30, len(body)]) + body)
             time.sleep(0.01)
 
 
 @contextmanager
-def flooding(broker: int, seconds: float) -> Iterator[None]:
-    (sender := Process(target=flood, args=(broker, seconds))).start()
+def flooding(broker: int, seconds: float, rate: int = FLOOD_RATE) -> Iterator[None]:
+    (sender := Process(target=flood, args=(broker, seconds, rate))).start()
     yield
     sender.join()
 
@@ -123,19 +125,33 @@ def resident_megabytes(pid: int) -> float:
     return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)])) / 1024
 
 
-def under_a_flood(folder: Path, broker: int, targets: Targets) -> None:
+def intake(folder: Path, broker: int, targets: Targets) -> None:
+    """Counted by the samples that come out filtered, so that dropping a message earns nothing."""
     bare = asyncio.run(bare_intake(broker, 8))
-    with center(folder, broker, FLOOD) as (pid, port), flooding(broker, 42):
-        time.sleep(10)
-        early, first = resident_megabytes(pid), view(port)
-        time.sleep(30)
-        late, last = resident_megabytes(pid), view(port)
-    ours = (last["messages"] - first["messages"]) / (last["time"] - first["time"])
-    print(f"offered {NODES * FLOOD_RATE}, bare {bare:.0f}, ours {ours:.0f} messages/s")
+    rate = round(0.7 * bare / NODES)
+    with center(folder, broker, FEED.format(rate=rate)) as (_, port), flooding(broker, 21, rate):
+        time.sleep(8)
+        first = view(port)
+        time.sleep(12)
+        last = view(port)
+    ours = (
+        NODES * (last["output_samples"] - first["output_samples"]) / (last["time"] - first["time"])
+    )
+    print(f"bare {bare:.0f}, offered {NODES * rate}, filtered {ours:.0f} messages/s")
     print(f"dropped by the center: {last['dropped']}")
-    targets.at_most("intake / offered (the feed must outrun it)", ours / NODES / FLOOD_RATE, 0.95)
-    targets.at_least("intake / bare aiomqtt", ours / bare, 0.5)
-    targets.at_most("memory at 40 s / at 10 s", late / early, 1.05)
+    targets.at_least("messages filtered / bare aiomqtt", ours / bare, 0.5)
+
+
+def soak(folder: Path, broker: int, targets: Targets) -> None:
+    with center(folder, broker, FEED.format(rate=FLOOD_RATE)) as (pid, port), flooding(broker, 62):
+        sizes = []
+        for _ in range(6):
+            time.sleep(10)
+            sizes.append(round(resident_megabytes(pid)))
+        taken = view(port)["messages"] / 60
+    print(f"offered {NODES * FLOOD_RATE}, taken {taken:.0f} messages/s; MB each 10 s: {sizes}")
+    targets.at_most("taken / offered: the feed outruns it", taken / NODES / FLOOD_RATE, 0.95)
+    targets.at_most("memory at 60 s / at 10 s", sizes[-1] / sizes[0], 1.05)
 
 
 async def delays(broker: int, port: int, seconds: float) -> dict[bool, list[float]]:
@@ -187,7 +203,8 @@ def main() -> None:
             shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", folder / "broker.conf"
         ):
             time.sleep(0.5)
-            under_a_flood(folder, broker, targets)
+            intake(folder, broker, targets)
+            soak(folder, broker, targets)
             added_delay(folder, broker)
 
 

@@ -1,5 +1,7 @@
 """The `netsim` command. Heavy modules load inside the subcommands, so `--help` is quick."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +15,12 @@ ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A TOML s
 Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as fusion.budget=4."),
+]
+Jobs = Annotated[
+    int | None, typer.Option(metavar="N", help="Worker processes. [default: one a core]")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="DASK_ADDRESS", help="Send the work to a Dask cluster.")
 ]
 
 
@@ -47,6 +55,46 @@ def run(
     for line in closing_lines(summary):
         console.say(line)
     console.say(f"Report:   {out / 'report.html'}")
+
+
+@app.command()
+def sweep(
+    file: ScenarioFile,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="New, empty or to resume. [default: runs/NAME-sweep]"),
+    ] = None,
+    changes: Changes = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a scenario for every combination in its [sweep] table."""
+    from fusion.tomlfile import assignments
+    from netsim.scenario import read
+    from netsim.study.sweep.grid import described, plan
+    from netsim.study.sweep.run import run_sweep
+    from netsim.study.sweep.settings import answers, gather
+
+    grid = plan(read(file, assignments(changes or ())), file.parent, file)
+    console.note(str(grid))
+    out = out or Path("runs", f"{file.stem}-sweep")
+    with _resumable(out):
+        rows = run_sweep(grid, out, file.stem, jobs, scheduler, console.note)
+    for line in answers(gather(grid, rows)):
+        console.say(line)
+    console.say(f"Report: {out / 'report.html'}")
+    if failed := [row for row in rows if row["error"]]:
+        first = f"{described({key: failed[0][key] for key in grid.axes})}: {failed[0]['error']}"
+        console.fail(f"{len(failed)} of the points failed; results.csv has each cause ({first})")
+
+
+@contextmanager
+def _resumable(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        console.note(f"Stopped. Finished jobs are kept in {out}: the same command resumes.")
+        raise typer.Exit(console.INTERRUPTED) from None
 
 
 @app.command()
@@ -87,9 +135,8 @@ def compare(
         float,
         typer.Option(metavar="X", help="Most work to prove an optimum, as a multiple of auto's."),
     ] = 20,
-    jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Worker processes. [default: one a core]")
-    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="New, empty or to resume. [default: runs/compare-...]"),
@@ -114,11 +161,8 @@ def compare(
     from netsim.study.compare import run, scores, tables
 
     out = out or Path("runs", plan.name)
-    try:
-        comparison = run.compare(plan, out, jobs)
-    except KeyboardInterrupt:
-        console.note(f"Stopped. Finished jobs are kept in {out}: the same command resumes.")
-        raise typer.Exit(console.INTERRUPTED) from None
+    with _resumable(out):
+        comparison = run.compare(plan, out, jobs, scheduler)
     for line in tables.closing_lines(plan, scores.paired(comparison.rows)):
         console.say(line)
     console.say(f"Report: {out / 'report.html'}")

@@ -54,6 +54,7 @@ class Run:
         delay = scenario.selection_delay
         self.selection_delay = self.tuning.block if delay is None else delay
         self.time, self.complete = 0.0, False
+        self.listeners: list[Callable[[Filtered], None]] = []
 
     def play(
         self,
@@ -84,6 +85,8 @@ class Run:
 
     def output(self, output: Filtered, time: float) -> None:
         self.scores.output(output, time)
+        for listener in self.listeners:
+            listener(output)
         if self._folder:
             self._fill(output.index)
             self._folder.output(output)
@@ -136,6 +139,7 @@ class Run:
         time = self.time
         return common_summary(self.history, time, self.complete, len(self.signals.channels)) | {
             "all_awake_bytes": self.all_awake_bytes(),
+            "chosen_share": self.history.chosen_share(self.signals.channels, time),
             "losses": dict(sorted((self.center.counts + self.network.channel.dropped).items())),
             **self.scores.figures(time),
             "scenario": self.resolved(),

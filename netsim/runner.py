@@ -13,8 +13,12 @@ from netsim.scenario import Scenario
 from netsim.transport import MEMORY, open_transport
 
 
-def run_scenario(
-    scenario: Scenario,
+def run_scenario(scenario: Scenario, out: Path | None = None, **options: Any) -> dict[str, Any]:
+    return play(Run(scenario), out, **options)
+
+
+def play(
+    run: Run,
     out: Path | None = None,
     *,
     title: str = "run",
@@ -23,7 +27,6 @@ def run_scenario(
     note: Callable[[str], None] = lambda line: None,
 ) -> dict[str, Any]:
     """Returns the summary. `broker` is a URL, "memory", or None for the embedded broker."""
-    run = Run(scenario)
     for line in run.signals.notes:
         note(line)
     if out:

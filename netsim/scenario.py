@@ -1,7 +1,8 @@
 """The scenario file's schema. docs/scenarios.md describes each key."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -177,6 +178,7 @@ class Scenario(Table):
     link: LinkTable = LinkTable()
     node: NodeTable = NodeTable()
     event: list[Event] = Field(default=[])
+    sweep: dict[str, Any] | None = Field(default=None, exclude=True)  # for `netsim sweep` alone
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -188,14 +190,46 @@ class Scenario(Table):
             raise ValueError("node.bits needs the binary encoding")
         return self
 
+    def paths(self) -> list[str]:
+        return self.recording.files if self.recording else []
 
-def load(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
-    """Read a scenario, set the dotted keys in `changes`, and make its paths absolute."""
+    def with_paths(self, change: Callable[[str], str]) -> Self:
+        if not (recording := self.recording):
+            return self
+        recording = recording.model_copy(update={"files": list(map(change, recording.files))})
+        return self.model_copy(update={"recording": recording})
+
+    def rooted(self, folder: Path) -> Self:
+        return self.with_paths(partial(_absolute, folder))
+
+
+def _absolute(folder: Path, path: Any) -> Any:
+    if isinstance(path, list):
+        return [_absolute(folder, each) for each in path]
+    return str((folder / Path(path).expanduser()).absolute()) if isinstance(path, str) else path
+
+
+def root_paths(tables: dict[str, Any], folder: Path, prefix: str = "") -> dict[str, Any]:
+    """Make the paths absolute in tables that have not been checked yet, swept ones too."""
+    for key, value in tables.items():
+        name = (prefix + key).removeprefix("sweep.")
+        if name in ("recording.files", "recording.events"):
+            tables[key] = _absolute(folder, value)
+        elif isinstance(value, dict):
+            root_paths(value, folder, f"{name}.")
+    return tables
+
+
+def read(path: Path, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A scenario's tables, with the dotted keys in `changes` set."""
     tables = tomlfile.read(path)
     for key, value in (changes or {}).items():
-        tomlfile.assign(tables, key, value)
-    scenario = tomlfile.check(Scenario, tables, path)
-    if recording := scenario.recording:
-        files = [str((path.parent / Path(f).expanduser()).absolute()) for f in recording.files]
-        recording = recording.model_copy(update={"files": files})
-    return scenario.model_copy(update={"recording": recording})
+        if key.startswith("sweep.") and isinstance(tables.setdefault("sweep", {}), dict):
+            tables["sweep"][key.removeprefix("sweep.")] = value
+        else:
+            tomlfile.assign(tables, key, value)
+    return tables
+
+
+def load(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+    return tomlfile.check(Scenario, read(path, changes), path).rooted(path.parent)

@@ -143,7 +143,7 @@ class Planner:
     def _look_is_due(self) -> bool:
         if self._now < self._plan_at or (not self.tracker and self.missing_nodes()):
             return False
-        self._plan_at = self._now + max(self._tuning.block, self._tuning.survey / 10)
+        self._plan_at = self._now + max(self._tuning.block, self._tuning.survey / 4)
         self.look = self.agenda.next_look(self.chosen, self._now)
         return self.look is not None
 

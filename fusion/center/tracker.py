@@ -13,8 +13,8 @@ from fusion.center.stretch import Stretch
 from fusion.protocol.messages import Label, Output
 from fusion.settings import Tuning
 
-# A new GEVD is worth its time once this share of an estimate is new.
-RENEW = 0.1
+# A new GEVD is worth its time once the new shares of R1 and R2 add up to this.
+RENEW = 0.25
 PROBATION = 5  # surveys
 
 

@@ -3,11 +3,8 @@
 import logging
 import math
 from collections.abc import Iterable
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
-
-from paho.mqtt.client import topic_matches_sub
 
 from fusion.center import Center
 from fusion.center.request import Request
@@ -39,7 +36,6 @@ FOREIGN = {"wait": 2.0, "guard": 0.1}
 LEAST_FLOOD = 1000  # messages a second on one topic
 
 log = logging.getLogger("wakeset")
-_matches = lru_cache(1024)(topic_matches_sub)
 
 
 class Hub:
@@ -91,7 +87,7 @@ class Hub:
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         config = self.config
-        is_state = bool(config.state and _matches(config.state.topic, topic))
+        is_state = bool(config.state and config.state.matches(topic))
         kind = "state" if is_state else "status" if topic.endswith("/status") else "data"
         self.monitor.message(kind, publish_size(topic, len(payload)), now)
         if not self._gate.admits(topic, now):

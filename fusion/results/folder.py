@@ -1,10 +1,12 @@
 """A run's folder, readable at every moment of the run."""
 
 import csv
+import io
 import json
 import os
 import threading
 import time
+from collections.abc import Iterable
 from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
@@ -33,6 +35,12 @@ def write_atomically(path: Path, content: str | bytes, durable: bool = False) ->
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in [header, *rows])
+    write_atomically(path, text.getvalue())
 
 
 def common_summary(history: History, seconds: float, complete: bool, nodes: int) -> dict[str, Any]:

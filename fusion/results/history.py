@@ -1,6 +1,7 @@
 """Who was awake when, what was sent, and what was chosen."""
 
 from collections import Counter, defaultdict, deque
+from collections.abc import Iterable
 
 from fusion.protocol.messages import Selection
 from fusion.results.trace import Trace
@@ -21,6 +22,7 @@ class History:
         self._awake_since: dict[str, float] = {}
         self._spells: deque[tuple[str, float, float]] = deque(maxlen=KEPT)
         self._stream_seconds = 0.0
+        self._chosen_seconds: dict[str, float] = defaultdict(float)  # under "", with any set
 
     def sent(self, kind: str, size: int, time: float) -> None:
         # A block sent on a bin's edge belongs to the bin that it covers.
@@ -36,6 +38,10 @@ class History:
             self._stream_seconds += time - since
 
     def selected(self, selection: Selection) -> None:
+        if self.selections:
+            last = self.selections[-1]
+            for node in ("", *last.sensors):
+                self._chosen_seconds[node] += selection.time - last.time
         self.switches += selection.switched and bool(self.selections)
         self.selection_count += 1
         self.selections.append(selection)
@@ -47,6 +53,13 @@ class History:
     def spells(self, end: float) -> list[tuple[str, float, float]]:
         """(node, woke, slept) up to this time."""
         return [*self._spells, *((node, since, end) for node, since in self._awake_since.items())]
+
+    def chosen_share(self, nodes: Iterable[str], end: float) -> dict[str, float]:
+        """Of the time since the first selection."""
+        since = end - self.selections[-1].time if self.selections else 0
+        total, present = self._chosen_seconds[""] + since, set(self.sensors)
+        seconds = {node: self._chosen_seconds[node] + since * (node in present) for node in nodes}
+        return {node: round(spent / total, 4) if total else 0.0 for node, spent in seconds.items()}
 
     def mean_streams(self, end: float) -> float:
         open_spells = sum(end - since for since in self._awake_since.values())

@@ -57,7 +57,7 @@ class Baselines:
         self._conditioner = Conditioner.tuned(tuning, Counter())
         self._seen = Covariances.tuned(layout, tuning)
         self._tail = np.empty((sum(layout.channels), 0))
-        self._step = max(tuning.block_samples, tuning.survey_samples // 4)
+        self._step = max(tuning.block_samples, tuning.survey_samples // 3)
         self.all: dict[str, Baseline] = {}
 
     def begin(self, first_set: tuple[str, ...]) -> None:

@@ -1,6 +1,7 @@
 """All the scores of one run, kept up as its output and its samples pass."""
 
 from itertools import pairwise
+from statistics import harmonic_mean
 from typing import Any
 
 from fusion.center.layout import Layout
@@ -81,5 +82,6 @@ class Scores:
         return {
             "joules": sum(each["joules"] or 0 for each in nodes.values()),
             "battery_life_h": min(lives, default=None),
+            "mean_battery_life_h": harmonic_mean(lives) if lives else None,
             "energy": nodes,
         }

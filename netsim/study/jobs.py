@@ -1,4 +1,4 @@
-"""Run jobs on local cores. What is stored is not run again, and one failure stops nothing."""
+"""Run jobs, here or on a cluster. Stored ones do not run again, and a failure stops no other."""
 
 import json
 import os
@@ -7,20 +7,24 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import cache
+from importlib.util import find_spec
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
+from fusion.errors import InputError
 from fusion.threads import one_blas_thread
 from netsim.study.store import Store
 
 Job = Callable[[], object]  # picklable, with a JSON-able result
 Report = tuple[str, Any, str]  # key, result, cause of failure or ""
 
+SHIPPED: list[Path] = []  # on a cluster's worker: the folders with its clients' files
 DIED = "its worker process died, also when it ran alone: out of memory, or a crash"
 
 
@@ -37,18 +41,20 @@ def run_jobs(
     store: Store,
     workers: int | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    scheduler: str | None = None,
+    files: Mapping[str, Path] | None = None,
+    note: Callable[[str], None] = lambda line: None,
 ) -> Outcome:
     """Start the jobs in the order given, and store each result as it arrives.
 
     workers: processes; None is one a core, and 1 is this process.
     progress: told (done, total) of the jobs that were not stored, first with done = 0.
+    scheduler: a Dask address. `files`, by hash, then travel to the workers: see `local_copy`.
     """
-    outcome, waiting = Outcome(), {}
-    for key, job in jobs.items():
-        try:
-            outcome.results[key] = store.get(key)
-        except KeyError:
-            waiting[key] = job
+    if workers is not None and workers < 1:
+        raise InputError(f"jobs is {workers}, but must be at least 1")
+    outcome = Outcome(store.known(jobs))
+    waiting = {key: job for key, job in jobs.items() if key not in outcome.results}
     total = len(waiting)
 
     def record(report: Report) -> None:
@@ -62,6 +68,12 @@ def run_jobs(
         progress(total - len(waiting), total)
 
     progress(0, total)
+    if scheduler and waiting:
+        if not find_spec("distributed"):
+            raise InputError("--scheduler needs Dask: install wakeset with its extra, '.[dask]'")
+        from netsim.study.cluster import run_on_cluster
+
+        run_on_cluster(scheduler, dict(waiting), files or {}, record, note)
     workers = min(workers or joblib.cpu_count(), max(total, 2))
     while waiting:
         # A dead worker takes every job under way with it. Only the guilty one dies alone too.
@@ -81,7 +93,7 @@ def _run_until_a_death(
     def calls() -> Iterator[object]:
         for key, job in jobs.items():
             started.append(key)
-            yield joblib.delayed(_attempt)(key, job, os.getpid())
+            yield joblib.delayed(_attempt_for)(os.getpid(), key, job)
 
     with joblib.parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ tasks ")  # joblib's remark on being interrupted
@@ -96,9 +108,25 @@ def _run_until_a_death(
     return []
 
 
-def _attempt(key: str, job: Job, client: int) -> Report:
+def local_copy(path: str, digest: str) -> str:
+    """Where a job finds one of the client's files. It keeps its name, which readers go by."""
+    for folder in SHIPPED:
+        if (content := folder / digest).exists():
+            named = folder / f"{digest}.named" / PureWindowsPath(path).name
+            named.parent.mkdir(exist_ok=True)
+            with suppress(FileExistsError):
+                named.hardlink_to(content)
+            return str(named)
+    return path
+
+
+def _attempt_for(client: int, key: str, job: Job) -> Report:
     if os.getpid() != client:
         _serve_the_client()
+    return attempt(key, job)
+
+
+def attempt(key: str, job: Job) -> Report:
     try:
         with one_blas_thread():
             # Through JSON, so that a fresh result is the same as a stored one.
@@ -106,6 +134,8 @@ def _attempt(key: str, job: Job, client: int) -> Report:
     except Exception as error:
         if isinstance(error.__cause__, KeyboardInterrupt):  # as numba passes on a Ctrl-C
             raise KeyboardInterrupt from None
+        if isinstance(error, InputError):
+            return key, None, str(error)
         return key, None, f"{type(error).__name__}: {error}"
 
 

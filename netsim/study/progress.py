@@ -12,7 +12,9 @@ LOG_EVERY = 30.0  # seconds
 
 
 @contextmanager
-def study_progress(what: str, jobs: int) -> Iterator[Callable[[int, int], None]]:
+def study_progress(
+    what: str, jobs: int, note: Callable[[str], None] = console.note
+) -> Iterator[Callable[[int, int], None]]:
     """Gives the `progress` of `run_jobs`, for a study of so many jobs in all."""
     began = logged = time.monotonic()
     with console.progress_bar(what) as bar:
@@ -22,10 +24,10 @@ def study_progress(what: str, jobs: int) -> Iterator[Callable[[int, int], None]]
             now = time.monotonic()
             bar(done, total)
             if not done:
-                console.note(f"{jobs} jobs: {jobs - total} already done, {total} to run")
+                note(f"{jobs} jobs: {jobs - total} already done, {total} to run")
             elif now - logged >= LOG_EVERY and not sys.stderr.isatty():
                 logged = now
                 left = timedelta(seconds=round((now - began) * (total - done) / done))
-                console.note(f"{done} of {total} done, about {left} left")
+                note(f"{done} of {total} done, about {left} left")
 
         yield show

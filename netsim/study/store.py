@@ -3,11 +3,14 @@
 import hashlib
 import json
 import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
+import fusion
 from fusion.errors import InputError
 from fusion.results.folder import refuse_used
 
@@ -17,6 +20,18 @@ FORMAT = 1
 def key_of(description: object) -> str:
     """A key from everything, as JSON-able values, that a result depends on."""
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+
+
+@cache
+def code_fingerprint(sources: tuple[str, ...]) -> str:
+    """Changes with these files or the numeric libraries, so that no stale result is reused."""
+    root, digest = Path(fusion.__file__).parent.parent, hashlib.sha256()
+    for pattern in sources:
+        for path in sorted(root.glob(pattern)):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    for library in ("numpy", "scipy", "numba"):
+        digest.update(version(library).encode())
+    return digest.hexdigest()
 
 
 class Store:
@@ -45,6 +60,13 @@ class Store:
         if row is None:
             raise KeyError(key)
         return json.loads(row[0])
+
+    def known(self, keys: Iterable[str]) -> dict[str, Any]:
+        found = {}
+        for key in keys:
+            with suppress(KeyError):
+                found[key] = self.get(key)
+        return found
 
     def put(self, key: str, result: object) -> None:
         with self._explained(), self._db:

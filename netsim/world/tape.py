@@ -17,6 +17,7 @@ class Tape:
         self.length = signals.length
         self._source = signals.chunks()
         self._chunks: deque[Chunk] = deque([next(self._source)])
+        self._last: tuple[tuple[int, int], list[Chunk]] = (0, 0), []
 
     def forget(self, index: int) -> None:
         """Nothing before this sample will be read again."""
@@ -53,6 +54,8 @@ class Tape:
         return [c.index for c in self._covering(start, stop) if c.fresh and c.index > start]
 
     def _covering(self, start: int, stop: int) -> list[Chunk]:
+        if self._last[0] == (start, stop):  # every node asks for the same block
+            return self._last[1]
         chunks = self._chunks
         while chunks[-1].stop < stop:
             chunks.append(next(self._source))
@@ -63,4 +66,5 @@ class Tape:
                 found.append(chunk)
             if chunk.index <= start:
                 break
-        return found[::-1]
+        self._last = (start, stop), found[::-1]
+        return self._last[1]

@@ -28,6 +28,7 @@ class Bench:
         self.config, self.save = tomlfile.check(Config, tomllib.loads(text), "test"), save
         self.awake, self.dead, self.tick = dict.fromkeys(NAMES, True), set(), 0
         self.chance, self.outputs, self.most = np.random.default_rng(0), [], 0
+        self.spoil = lambda values: values
         self.stamp = lambda name, now: round(1000 * now)
         self.restart()
 
@@ -52,7 +53,9 @@ class Bench:
         for _ in range(round(50 * seconds)):
             self.tick += 1
             on, values = readings(self.chance, self.tick / 50)
-            self.send(on if states else None, dict(zip(NAMES, values.tolist(), strict=True)))
+            self.send(
+                on if states else None, dict(zip(NAMES, self.spoil(values).tolist(), strict=True))
+            )
             if self.hub.dirty or self.tick % 5 == 0:
                 self.act(self.hub.poll(self.now + 0.01))
             self.most = max(self.most, len(self.streaming))
@@ -112,6 +115,15 @@ def test_the_stream_outlives_each_clock_fault(fault):
     assert bench.streaming == PLANTED and bench.snr_db(12) > 12
     indices = [output["index"] for output in bench.outputs]
     assert indices == sorted(set(indices))
+
+
+def test_glitches_between_grid_points_win_nothing():
+    bench = Bench()
+    bench.stamp = lambda name, now: round(1000 * now) - 9
+    bench.spoil = lambda values: values + 1e5 * (np.arange(8) < 3) * (bench.tick % 200 == 50)
+    bench.run(30)
+    assert bench.streaming == PLANTED and bench.snr_db(12) > 12
+    assert bench.view.dropped["glitches"] >= 7
 
 
 def test_it_says_what_it_waits_for():

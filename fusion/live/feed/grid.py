@@ -8,6 +8,7 @@ from fusion.live.feed.reading import Row
 POINTS = 8  # of the interpolating polynomial
 BRIDGE = 3.5  # the longest step that is no gap, in periods
 UNEVEN = 3.3  # past this ratio of neighbouring steps, a polynomial would amplify noise
+JUMP = 8.0  # times the usual change between samples; a polynomial would smear such a glitch
 AHEAD = 1.0  # seconds
 
 Piece = tuple[int, bool, list[Row]]  # first index, whether it follows a break, samples
@@ -23,8 +24,9 @@ class Grid:
         self._differences: list[list[float]] = []  # a list a channel
         self._next = -(2**62)
         self._fresh = True
-        self._uneven = 0  # samples for which an uneven step stays among the points
+        self._uneven = 0  # samples for which an uneven step or a jump stays among the points
         self._steps = 0
+        self._changes: list[float] = []  # the usual size of a change, for each channel
         self._mean_step = 0.0
         self.pieces: list[Piece] = []  # for the caller to take
 
@@ -51,6 +53,12 @@ class Grid:
         self._mean_step += (step - self._mean_step) / min(self._steps, 1000)
         if len(times) > 1 and not 1 / UNEVEN < step / (times[0] - times[1]) < UNEVEN:
             self._uneven = POINTS
+        self._changes = self._changes or [0.0] * len(row)
+        for channel, (value, last) in enumerate(zip(row, self._rows[0], strict=True)):
+            change, usual = abs(value - last), self._changes[channel]
+            if 0 < JUMP * usual < change:
+                self._uneven, change = POINTS, JUMP * usual
+            self._changes[channel] += (change - usual) / min(self._steps, 64)
         if self._uneven:
             self._uneven -= 1
         del times[POINTS - 1 :], self._rows[POINTS - 1 :]

@@ -1,13 +1,11 @@
 """Run a comparison, and write its folder."""
 
-import csv
-import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
-from fusion.results.folder import write_atomically
-from fusion.text import cell
+from fusion import console
+from fusion.results.folder import write_atomically, write_table
 from netsim.study.compare.plan import Plan
 from netsim.study.compare.report import report
 from netsim.study.compare.scores import BEST_KNOWN, PROVED, Row
@@ -26,13 +24,15 @@ class Comparison:
     failures: list[tuple[int, int, str, str]]  # run, budget, what ran, cause
 
 
-def compare(plan: Plan, folder: Path, workers: int | None = None) -> Comparison:
+def compare(
+    plan: Plan, folder: Path, workers: int | None = None, scheduler: str | None = None
+) -> Comparison:
     """Run what `folder` does not hold yet, then write results.csv and report.html."""
     with Store(folder, "compare") as store:
         cases = list(_cases(plan))
         jobs = {trial.key: trial for case in cases for trial in case.values()}
         with study_progress("compare", len(jobs)) as progress:
-            outcome = run_jobs(jobs, store, workers, progress)
+            outcome = run_jobs(jobs, store, workers, progress, scheduler, note=console.note)
         rows = [row for case in cases for row in _rows(case, outcome)]
         failures = [
             (trial.draw.run, trial.budget, name, cause)
@@ -40,7 +40,7 @@ def compare(plan: Plan, folder: Path, workers: int | None = None) -> Comparison:
             for name, trial in case.items()
             if (cause := outcome.failures.get(trial.key))
         ]
-        write_atomically(folder / "results.csv", _csv(rows))
+        write_table(folder / "results.csv", [key.name for key in fields(Row)], map(astuple, rows))
         write_atomically(folder / "report.html", report(plan, rows, failures))
     return Comparison(rows, failures)
 
@@ -81,12 +81,3 @@ def _rows(case: Case, outcome: Outcome) -> Iterator[Row]:
             chosen=";".join(map(str, result.get("chosen", ()))),
             error=outcome.failures.get(keys[name], no_reference),
         )
-
-
-def _csv(rows: Sequence[Row]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(column.name for column in fields(Row))
-    for row in rows:
-        writer.writerow(f"{v:z.6f}" if isinstance(v, float) else cell(v) for v in astuple(row))
-    return text.getvalue()

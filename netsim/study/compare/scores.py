@@ -1,12 +1,12 @@
 """A comparison's rows, and the statistics on them. Runs are the independent unit."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+
+from netsim.study.estimate import Estimate
 
 FAIL_DB = 10.0
 PROVED, BEST_KNOWN = "proved optimum", "best set known"
@@ -28,26 +28,6 @@ class Row:
     seconds: float | None
     chosen: str
     error: str
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A mean over runs. One run has no standard error: NaN."""
-
-    mean: float
-    error: float
-    runs: int
-
-    @classmethod
-    def of(cls, values: Iterable[float]) -> "Estimate":
-        sample = np.fromiter(values, float)
-        error = sample.std(ddof=1) / math.sqrt(len(sample)) if len(sample) > 1 else math.nan
-        return cls(float(sample.mean()), float(error), len(sample))
-
-    @property
-    def margin(self) -> float:
-        """Half the width of Student's 95% confidence interval."""
-        return float(stdtrit(self.runs - 1, 0.975)) * self.error if self.runs > 1 else math.nan
 
 
 def paired(rows: Sequence[Row]) -> list[Row]:

@@ -1,11 +1,8 @@
 """One job of a comparison: one method on one random problem at one budget."""
 
-import hashlib
 import time
 from dataclasses import asdict, dataclass
 from functools import cache, lru_cache
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +11,7 @@ import fusion
 from fusion.arrays import Array
 from fusion.gevd import decibels, leading
 from netsim.scenario import FieldTable
-from netsim.study.store import key_of
+from netsim.study.store import code_fingerprint, key_of
 from netsim.world.chance import stream
 from netsim.world.scene import Scene
 
@@ -64,7 +61,7 @@ class Trial:
 
     @property
     def key(self) -> str:
-        return key_of([asdict(self), _fingerprint()])
+        return key_of([asdict(self), FieldTable().model_dump(), code_fingerprint(SOURCES)])
 
     def __call__(self) -> dict[str, Any]:
         _warm_up(self.method, self.draw.lags, self.filters)
@@ -108,16 +105,3 @@ def _warm_up(method: str, lags: int, filters: int) -> None:
     lags = min(lags, 3)
     r1, r2 = covariances(Draw(sensors=9, lags=lags, seed=0, run=0))
     fusion.select(r1, r2, 4, lags=lags, filters=min(filters, 4), method=method)
-
-
-@cache
-def _fingerprint() -> str:
-    """Changes with the methods, the model or the libraries, so that no stale result is reused."""
-    root = Path(fusion.__file__).parent.parent
-    digest = hashlib.sha256(FieldTable().model_dump_json().encode())
-    for pattern in SOURCES:
-        for path in sorted(root.glob(pattern)):
-            digest.update(path.read_bytes())
-    for library in ("numpy", "scipy", "numba"):
-        digest.update(version(library).encode())
-    return digest.hexdigest()

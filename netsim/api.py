@@ -1,0 +1,97 @@
+"""wakeset's simulator from Python. A scenario is a plain dict, shaped like its file."""
+
+import tempfile
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from fusion import tomlfile
+from fusion.arrays import Array
+from fusion.center.tracker import Filtered
+from fusion.recordings.recording import STATES
+from netsim.run import Run
+from netsim.runner import play
+from netsim.scenario import Scenario, root_paths
+
+SOURCE = "the scenario"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    summary: dict[str, Any]  # as in summary.json
+    selections: list[dict[str, Any]]  # as in selections.csv
+    time: Array  # (samples,) seconds
+    state: Array  # (samples,) "target", "noise" or ""
+    y: Array  # (samples, filters), NaN where there is no output
+
+
+def load(path: str | PathLike[str]) -> dict[str, Any]:
+    """A scenario file's tables, with its paths made absolute."""
+    return root_paths(tomlfile.read(Path(path)), Path(path).parent)
+
+
+def simulate(scenario: Mapping[str, Any], out: str | PathLike[str] | None = None) -> Result:
+    """Run a scenario in memory. With `out`, also write a run folder. Raises ValueError."""
+    run = Run(tomlfile.check(Scenario, _plain(scenario), SOURCE).rooted(Path()))
+    length = run.signals.length
+    y = np.full((length, run.tuning.filters), np.nan)
+
+    def keep(output: Filtered) -> None:
+        y[output.index :][: output.y.shape[1]] = output.y.T
+
+    run.listeners.append(keep)
+    summary = play(run, None if out is None else Path(out))
+    codes = np.empty(length, np.int8)
+    for chunk in run.signals.chunks():
+        if chunk.index >= length:
+            break
+        codes[chunk.index : chunk.stop] = chunk.states[: length - chunk.index]
+    selections = [msgspec.structs.asdict(selection) for selection in run.history.selections]
+    return Result(
+        summary,
+        [{key: value for key, value in row.items() if key != "v"} for row in selections],
+        np.arange(length) / run.signals.rate,
+        np.array([state or "" for state in STATES])[codes],
+        y,
+    )
+
+
+def sweep(
+    scenario: Mapping[str, Any],
+    grid: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> list[dict[str, Any]]:
+    """Run every combination in `grid`, or else in the scenario's own `sweep`.
+
+    Returns the rows of results.csv. A point that failed has its cause under "error". With `out`,
+    results are kept there, a report is written, and a later call resumes.
+    """
+    from netsim.study.sweep.grid import plan
+    from netsim.study.sweep.run import run_sweep
+
+    tables = _plain({**scenario, "sweep": grid} if grid else scenario)
+    planned = plan(tables, Path(), SOURCE)
+    with ExitStack() as stack:
+        folder = Path(out or stack.enter_context(tempfile.TemporaryDirectory()))
+        title = None if out is None else folder.name
+        return run_sweep(planned, folder, title, jobs, scheduler, lambda line: None)
+
+
+def _plain(value: Any) -> Any:
+    """What TOML would give: numpy values, tuples, ranges and paths are welcome."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, PathLike) else value

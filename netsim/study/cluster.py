@@ -1,0 +1,97 @@
+"""The same jobs on a Dask cluster, whose workers share no disk with us."""
+
+import shutil
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, KilledWorker, WorkerPlugin, as_completed
+
+from fusion.errors import InputError
+from fusion.threads import one_blas_thread
+from netsim.study import jobs as local
+from netsim.study.store import code_fingerprint
+
+CONNECT_SECONDS = 10
+ALL_CODE = ("fusion/**/*.py", "netsim/**/*.py")
+
+
+class Luggage(WorkerPlugin):
+    """The recordings. They go to the scheduler once, and from there once to each worker."""
+
+    def __init__(self, files: Mapping[str, Path]) -> None:
+        self.name = f"wakeset-{uuid.uuid4().hex}"
+        self._contents = {digest: path.read_bytes() for digest, path in files.items()}
+
+    def setup(self, worker: Any) -> None:
+        self._folder = Path(worker.local_directory, self.name)
+        self._folder.mkdir(parents=True, exist_ok=True)
+        while self._contents:
+            digest, content = self._contents.popitem()
+            (self._folder / digest).write_bytes(content)
+        local.SHIPPED.append(self._folder)
+        # Jobs on a worker's other threads must not lift the limit under this one.
+        self._stack = ExitStack()
+        self._stack.enter_context(one_blas_thread())
+
+    def teardown(self, worker: Any) -> None:
+        self._stack.close()
+        local.SHIPPED.remove(self._folder)
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def run_on_cluster(
+    address: str,
+    jobs: Mapping[str, local.Job],
+    files: Mapping[str, Path],
+    record: Callable[[local.Report], None],
+    note: Callable[[str], None],
+) -> None:
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error}): start one with `dask scheduler`"
+        ) from None
+    with client:
+        if not client.nthreads():
+            note(f"waiting for a worker: start one with `dask worker {address}`")
+            client.wait_for_workers(1)
+        try:
+            client.run(_check_code, code := code_fingerprint(ALL_CODE))
+            client.register_plugin(luggage := Luggage(files))
+        except Exception as error:  # whatever a worker raised, or could not unpickle
+            raise InputError(
+                f"a worker cannot run this ({error}): install this same wakeset on each"
+            ) from None
+        try:
+            futures = as_completed(loop=client.loop)
+            for key, job in jobs.items():
+                futures.add(client.submit(_attempt, key, job, code, key=f"{luggage.name}-{key}"))
+            for future in futures:
+                key = future.key.rpartition("-")[2]
+                try:
+                    record(future.result())
+                except KilledWorker:
+                    record((key, None, "it killed several workers: out of memory, or a crash"))
+                except Exception as error:
+                    if client.status != "running":
+                        raise InputError(
+                            f"the scheduler at {address} has gone: the same command resumes"
+                        ) from None
+                    record((key, None, f"{type(error).__name__}: {error}"))
+        finally:
+            if client.status == "running":
+                client.unregister_worker_plugin(luggage.name)
+
+
+def _check_code(code: str) -> None:
+    if code_fingerprint(ALL_CODE) != code:
+        raise RuntimeError("its wakeset differs from the client's")
+
+
+def _attempt(key: str, job: local.Job, code: str) -> local.Report:
+    _check_code(code)  # it may have joined late
+    return local.attempt(key, job)

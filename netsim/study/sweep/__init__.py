@@ -1,0 +1,1 @@
+"""`netsim sweep`: one scenario over a grid of settings and seeds."""

@@ -1,0 +1,45 @@
+"""One point of a sweep, as a job that may run on another machine."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from netsim.runner import run_scenario
+from netsim.scenario import Scenario
+from netsim.study.jobs import local_copy
+
+FIGURES = (
+    "snr_db",
+    "optimum_db",
+    "regret_db",
+    "all_awake_snr_db",
+    "first_set_snr_db",
+    "random_set_snr_db",
+    "kbit_per_s",
+    "bytes",
+    "all_awake_bytes",
+    "mean_streams",
+    "peak_streams",
+    "battery_life_h",
+    "mean_battery_life_h",
+    "joules",
+    "mean_latency_s",
+    "output_share",
+    "missing_blocks",
+    "selections",
+    "switches",
+    "optimum_proved",
+    "snr_basis",
+    "sensors",
+)
+
+
+@dataclass(frozen=True)
+class Point:
+    scenario: Scenario
+    hashes: dict[str, str]  # of each file that it reads, by path
+
+    def __call__(self) -> dict[str, Any]:
+        summary = run_scenario(self.scenario.with_paths(lambda p: local_copy(p, self.hashes[p])))
+        summary |= {f"{name}_snr_db": of["snr_db"] for name, of in summary["baselines"].items()}
+        summary["missing_blocks"] = summary["losses"].get("missing", 0)
+        return {name: summary.get(name) for name in (*FIGURES, "chosen_share")}

@@ -1,0 +1,57 @@
+"""Run a sweep's points, and write its table and report."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from fusion.results.folder import write_atomically, write_table
+from netsim.study.jobs import Outcome, run_jobs
+from netsim.study.progress import study_progress
+from netsim.study.store import Store
+from netsim.study.sweep.grid import Grid, shown
+from netsim.study.sweep.point import FIGURES
+
+Row = dict[str, Any]
+
+
+def run_sweep(
+    grid: Grid,
+    folder: Path,
+    title: str | None,
+    workers: int | None,
+    scheduler: str | None,
+    note: Callable[[str], None],
+) -> list[Row]:
+    """A row for each point, in the grid's order. Without a title there is no report."""
+    jobs = {key: point for _, key, point in grid.points}
+    with Store(folder, "sweep") as store:
+        try:
+            with study_progress(title or "sweep", len(jobs), note) as progress:
+                outcome = run_jobs(jobs, store, workers, progress, scheduler, grid.files, note)
+        except BaseException:
+            _write_table(grid, Outcome(store.known(jobs)), folder)
+            raise
+        rows = _write_table(grid, outcome, folder)
+        if title:
+            from netsim.study.sweep.report import report
+
+            for stale in [*folder.glob("figure-*.svg"), folder / "report.html"]:
+                stale.unlink(missing_ok=True)
+            for name, content in report(grid, rows, title).items():
+                write_atomically(folder / name, content)
+    return rows
+
+
+def _write_table(grid: Grid, outcome: Outcome, folder: Path) -> list[Row]:
+    rows, blank = [], dict.fromkeys((*FIGURES, "chosen_share"))
+    for values, key, _ in grid.points:
+        error = None if key in outcome.results else outcome.failures.get(key, "not run yet")
+        rows.append(values | outcome.results.get(key, blank) | {"error": error})
+
+    def cells(row: Row) -> list[object]:
+        swept = [row[k] if isinstance(row[k], int | float) else shown(row[k]) for k in grid.axes]
+        figures = {**row, "sensors": ";".join(row["sensors"] or ())}
+        return [*swept, *(figures[name] for name in (*FIGURES, "error"))]
+
+    write_table(folder / "results.csv", [*grid.axes, *FIGURES, "error"], map(cells, rows))
+    return rows
