@@ -1,12 +1,16 @@
 """What every reader gives, and the chunks that recordings and simulated fields come in."""
 
+import re
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
 from fusion.arrays import Array
+from fusion.errors import InputError, listing, suggest
 from fusion.protocol.messages import Label
 
 # A chunk's `states` index this.
@@ -22,15 +26,66 @@ class Span(NamedTuple):
     label: str
 
 
+class Gap(NamedTuple):
+    """This sample does not go on from the one before."""
+
+    sample: int
+    seconds: float  # its time, from the file's first sample
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said about a file. It overrides what a reader would infer."""
+
+    rate: float | None = None
+    label_column: str | None = None
+    encoding: str | None = None
+    channels: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    flags: bool = False  # they came from a command line, not a scenario
+
+    def option(self, name: str) -> str:
+        """What to call one of these in a message."""
+        return f"--{name.replace('_', '-')}" if self.flags else f"recording.{name}"
+
+    def pick(self, path: Path, names: Sequence[str], inferred: Iterable[int]) -> list[int]:
+        """The sensors among all of a file's columns: those asked for, or else those inferred."""
+        chosen = matching(self.channels, names, path) if self.channels else list(inferred)
+        # One of several files may lack an excluded channel; the playlist checks the spelling.
+        left_out = [p for p in self.exclude if any(_fits(p, name) for name in names)]
+        excluded = matching(left_out, names, path)
+        if not (places := [place for place in chosen if place not in excluded]):
+            raise InputError(
+                f"{path} has no channel left among {listing(names)}: see {self.option('channels')}"
+            )
+        return places
+
+
 @dataclass(frozen=True)
 class Recording:
     path: Path
-    names: list[str]
+    names: list[str]  # distinct
     rate: float
     length: int  # samples a channel
-    blocks: Callable[[], Iterator[Array]]  # (channels, count), from the start, a few MB each
+    # Each call starts again: float64 (channels, count), a few MB each, NaN for a missing value.
+    blocks: Callable[[], Iterator[Array]]
     spans: list[Span] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)  # in order
     notes: list[str] = field(default_factory=list)  # what was inferred or left out
+    unused: list[str] = field(default_factory=list)  # its other columns or signals
+
+    def sample_at(self, seconds: float) -> int:
+        """The first sample at or after this time."""
+        stretches = [Gap(0, 0.0), *self.gaps]
+        place = max(bisect_right(stretches, seconds, key=lambda gap: gap.seconds) - 1, 0)
+        sample, began = stretches[place]
+        end = stretches[place + 1].sample if stretches[place + 1 :] else self.length
+        return min(max(sample + round((seconds - began) * self.rate), 0), end)
+
+    @property
+    def duration(self) -> float:
+        sample, began = self.gaps[-1] if self.gaps else (0, 0.0)
+        return began + (self.length - sample) / self.rate
 
 
 @dataclass(frozen=True)
@@ -43,6 +98,29 @@ class Chunk:
     @property
     def stop(self) -> int:
         return self.index + len(self.states)
+
+
+def folded(text: str) -> str:
+    """A name or label as it is compared: without case or outer spaces, and 1.0 as 1."""
+    text = " ".join(text.split()).casefold()
+    if re.fullmatch(r"[+-]?\d{1,15}([.,]\d*)?", text):
+        return f"{float(text.replace(',', '.')):.15g}"
+    return text
+
+
+def matching(patterns: Iterable[str], names: Sequence[str], source: object) -> list[int]:
+    """The places of these names, in the order asked for. A name may hold * for any text."""
+    places: list[int] = []
+    for pattern in patterns:
+        if not (found := [place for place, name in enumerate(names) if _fits(pattern, name)]):
+            raise InputError(f"{source} has no channel {pattern!r}: {suggest(pattern, names)}")
+        places += [place for place in found if place not in places]
+    return places
+
+
+def _fits(pattern: str, name: str) -> bool:
+    escaped = re.sub(r"([?[])", r"[\1]", folded(pattern.rstrip(".")))
+    return fnmatchcase(folded(name.rstrip(".")), escaped)
 
 
 def distinct(names: Iterable[str]) -> list[str]:
