@@ -1,47 +1,106 @@
-"""EDF and EDF+ files, read a few data records at a time."""
+"""EDF, EDF+ and BDF files: which signals are sensors, and where the labels come from."""
 
-import warnings
+import math
+import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-import edfio
 import numpy as np
 
 from fusion.arrays import Array
 from fusion.errors import InputError, listing
-from fusion.recordings.recording import Recording, Span, distinct
+from fusion.recordings.edf_events import annotation_spans, code_spans, read_annotations
+from fusion.recordings.edf_records import ANNOTATIONS, is_calibrated, read_records
+from fusion.recordings.recording import Gap, Hints, Recording, distinct, folded, matching
+
+_TRIGGER = re.compile(
+    r"(status|trig(ger)?s?|trg|sti|stim(ulus)?|(event[ _]?)?mark(er)?s?|events?|labels?)"
+    r"([ _-]?(\d+|channel))?",
+    re.IGNORECASE,
+)
+_CLOCK = re.compile(r"counter|index|time([ _]?stamp)?([ _]m?s)?", re.IGNORECASE)
 
 
-def open_edf(path: Path) -> Recording:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            edf = edfio.read_edf(path, header_encoding="latin-1")
-            annotations = edf.annotations
-            rate = Counter(s.sampling_frequency for s in edf.signals).most_common(1)[0][0]
-    except OSError:
-        raise
-    except Exception as error:  # edfio reports a bad header with many kinds of exception
-        raise InputError(f"{path} is damaged or not EDF ({error}): export it again") from None
-    signals = [s for s in edf.signals if s.sampling_frequency == rate]
-    others = [s.label for s in edf.signals if s.sampling_frequency != rate]
+def open_edf(path: Path, hints: Hints) -> Recording:
+    records = read_records(path)
+    texts = [p for p, label in enumerate(records.labels) if label.casefold() in ANNOTATIONS]
+    places = [place for place in range(len(records.labels)) if place not in texts]
+    names = distinct(records.labels[place] for place in places)
+    rates = [records.size(place) / records.seconds for place in places]
+    triggers = [i for i, name in enumerate(names) if _TRIGGER.fullmatch(name)]
+    coded = matching([hints.label_column], names, path) if hints.label_column else triggers
+    clocks = [i for i, name in enumerate(names) if _CLOCK.fullmatch(name)]
+    chosen, notes = _sensors(path, hints, names, rates, {*triggers, *coded, *clocks})
+    for i in chosen:
+        if not is_calibrated(records.signals[places[i]]):
+            raise InputError(
+                f"{path} is damaged (its header gives {names[i]!r} no usable range): export it "
+                f"again, or leave that channel out with {hints.option('exclude')}"
+            )
+    if renamed := [names[i] for i in chosen if records.labels[places[i]] not in ("", names[i])]:
+        notes.append(f"numbered repeated names: {listing(renamed, 6)}")
 
     def blocks() -> Iterator[Array]:
-        step = 16 * edf.data_record_duration
-        for start in np.arange(0, edf.duration, step):
-            stop = min(start + step, edf.duration)
-            yield np.stack([signal.get_data_slice(start, stop) for signal in signals])
+        for signals in map(records.parse, records.batches()):
+            yield np.stack([signals[places[i]].data for i in chosen])
 
-    return Recording(
+    size, rate = records.size(places[chosen[0]]), rates[chosen[0]]
+    events, gaps = read_annotations(records, texts, size)
+    recording = Recording(
         path,
-        distinct(signal.label.strip(". ") for signal in signals),
+        [names[i] for i in chosen],
         rate,
-        round(edf.duration * rate),
+        records.count * size,
         blocks,
-        [
-            Span(round(a.onset * rate), round((a.onset + (a.duration or 0)) * rate), a.text)
-            for a in annotations
-        ],
-        [f"left out {listing(others)}: not at {rate:g} Hz"] if others else [],
+        gaps=gaps,
+        unused=[name for i, name in enumerate(names) if i not in chosen],
     )
+    if gaps:
+        lost = recording.duration - recording.length / rate
+        notes.append(f"gaps in the recording: {len(gaps)}, of {lost:g} s in all")
+    spans, said = annotation_spans([] if hints.label_column else events, recording)
+    notes += said
+    sources = {
+        names[i]: code_spans(records, places[i], names[i], size, bool(hints.label_column))
+        for i in coded
+    }
+    several = sum(bool(found) for found, _ in sources.values()) > 1
+    for name, (found, said) in sources.items():
+        spans += [s._replace(label=f"{name}:{s.label}") for s in found] if several else found
+        notes += said
+    if hints.rate and not math.isclose(hints.rate, rate):
+        notes.append(f"took {hints.rate:g} Hz from {hints.option('rate')}, not its {rate:g} Hz")
+        gaps = [Gap(sample, seconds * rate / hints.rate) for sample, seconds in gaps]
+        rate = hints.rate
+    return replace(
+        recording, rate=rate, spans=sorted(spans), gaps=gaps, notes=records.notes + notes
+    )
+
+
+def _sensors(
+    path: Path, hints: Hints, names: list[str], rates: list[float], others: set[int]
+) -> tuple[list[int], list[str]]:
+    """The signals to read, all of one rate, and notes. `others` count only if named in full."""
+    chosen = hints.pick(path, names, (i for i in range(len(names)) if i not in others))
+    named = {folded(name) for name in hints.channels}
+    chosen = [i for i in chosen if i not in others or folded(names[i]) in named] or chosen
+    uses = Counter(rates[i] for i in chosen)
+    if hints.channels:
+        if len(uses) > 1:
+            groups = "; ".join(
+                f"{listing((names[i] for i in chosen if rates[i] == rate), 4)} at {rate:g} Hz"
+                for rate in uses
+            )
+            raise InputError(
+                f"{path} has {groups}: name signals of one rate in {hints.option('channels')}"
+            )
+        return chosen, []
+    rate = max(uses, key=lambda rate: (uses[rate], rate))
+    notes = []
+    if others:
+        notes.append(f"not sensors: {listing((names[i] for i in sorted(others)), 6)}")
+    if off_rate := [names[i] for i in chosen if rates[i] != rate]:
+        notes.append(f"left out {listing(off_rate, 6)}: not at {rate:g} Hz")
+    return [i for i in chosen if rates[i] == rate], notes

@@ -1,0 +1,133 @@
+"""Spans and gaps from the annotations and trigger signals of an EDF or BDF file."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion.recordings.edf_records import Records, damaged, decoded, is_calibrated
+from fusion.recordings.recording import Gap, Recording, Span
+
+# A time-stamped annotation list (EDF+ specification, 2.2.2). edfio's own parser takes only
+# UTF-8, skips what it cannot match, and keeps the records' times to itself.
+_SECONDS = rb"(?:\d{1,12}(?:\.\d*)?|\.\d+)"
+_LIST = re.compile(rb"([+-]%b)(?:\x15(%b)?)?\x14(.*)\x14" % (_SECONDS, _SECONDS), re.DOTALL)
+# Nihon Kohden leaves out the zero byte after a record's time.
+_UNENDED = re.compile(rb"^([+-][\d.]+\x14\x14)(?=[+-][\d.]+[\x14\x15].*\x14)")
+
+PULSE_SECONDS = 0.1  # a code held no longer than this marks a moment
+MAX_CHANGES = 50  # a second: a signal that changes more often holds no codes
+
+
+class Event(NamedTuple):
+    onset: float  # seconds from the first sample
+    duration: float  # 0 if it has none
+    label: str
+
+
+def read_annotations(
+    records: Records, places: list[int], size: int
+) -> tuple[list[Event], list[Gap]]:
+    """The annotations in these signals, and the gaps of a signal with `size` samples a record."""
+    events: list[Event] = []
+    gaps: list[Gap] = []
+    # Times are rounded when they are written, so a jump is at least half a sample and 1 ms.
+    slack = min(max(0.5 * records.seconds / size, 0.0011), 0.5 * records.seconds)
+    origin = expected = 0.0
+    for number, lists in enumerate(_lists(records, places)):
+        if not lists:
+            raise damaged(records.path, f"record {number + 1} has no time")
+        began = float(lists[0][1])
+        if number == 0:
+            origin = began
+        elif abs(began - expected) > slack:
+            if began < expected or not records.may_have_gaps:
+                why = f"record {number + 1} begins at {began:g} s instead of {expected:g} s"
+                raise damaged(records.path, why)
+            gaps.append(Gap(number * size, began - origin))
+        expected = began + records.seconds
+        for onset, duration, texts in (found.groups() for found in lists):
+            labels = filter(None, (decoded(text).strip() for text in texts.split(b"\x14")))
+            events += [Event(float(onset) - origin, float(duration or 0), x) for x in labels]
+    return events, gaps
+
+
+def _lists(records: Records, places: list[int]) -> Iterator[list[re.Match[bytes]]]:
+    """The annotation lists of each record."""
+    columns = [records.columns(place) for place in places]
+    rows = (row for batch in records.batches() for row in batch) if places else ()
+    for number, row in enumerate(rows):
+        raw = b"\0".join(row[part].tobytes().rstrip(b"\0") for part in columns)
+        pieces = [piece for piece in _UNENDED.sub(b"\\1\0", raw).split(b"\0") if piece.strip()]
+        lists = [found for piece in pieces if (found := _LIST.fullmatch(piece))]
+        if len(lists) < len(pieces):
+            raise damaged(records.path, f"the annotations of record {number + 1} are unreadable")
+        yield lists
+
+
+def annotation_spans(events: list[Event], recording: Recording) -> tuple[list[Span], list[str]]:
+    """Spans and notes. An annotation without a duration lasts until the next."""
+    starts = sorted({recording.sample_at(event.onset) for event in events} | {recording.length})
+    spans = []
+    for onset, duration, label in sorted(events):
+        if (start := recording.sample_at(onset)) == recording.length:
+            continue
+        following = starts[bisect_right(starts, start)]
+        stop = recording.sample_at(onset + duration) if duration else following
+        if start < stop:
+            spans.append(Span(start, stop, label))
+    notes = []
+    if any(not event.duration for event in events):
+        notes.append("an annotation without a duration lasts until the next")
+    if len(spans) < len(events):
+        notes.append(f"left out annotations that cover no sample: {len(events) - len(spans)}")
+    return spans, notes
+
+
+def code_spans(
+    records: Records, place: int, name: str, size: int, keep_zero: bool
+) -> tuple[list[Span], list[str]]:
+    """Spans and notes from a trigger signal, for sensors with `size` samples a record."""
+    if (changes := _changes(records, place)) is None:
+        return [], [f"took no labels from {name!r}: it does not hold steady codes"]
+    own = records.size(place)
+    end = records.count * own
+    stops = [start for start, _ in changes[1:]] + [end]
+    runs = [
+        (start, stop, code)
+        for (start, code), stop in zip(changes, stops, strict=True)
+        if code or keep_zero
+    ]
+    if not runs:
+        return [], []
+    note = f"labels are the codes of {name!r}"
+    longest = max(stop - start for start, stop, code in runs if code or len(runs) == 1)
+    if longest <= max(PULSE_SECONDS * own / records.seconds, 1):
+        pulses = [(start, code) for start, _, code in runs if code]
+        stops = [start for start, _ in pulses[1:]] + [end]
+        runs = [(start, stop, code) for (start, code), stop in zip(pulses, stops, strict=False)]
+        note += ": they are pulses, so each lasts until the next"
+    spans = [Span(-(-a * size // own), -(-b * size // own), str(code)) for a, b, code in runs]
+    return [span for span in spans if span.start < span.stop], [note]
+
+
+def _changes(records: Records, place: int) -> list[tuple[int, int]] | None:
+    """The sample at which each code begins, and the code."""
+    # BioSemi keeps the amplifier's state in the upper byte, and its ranges mean nothing here.
+    biosemi = records.is_bdf and records.labels[place].casefold() == "status"
+    changes: list[tuple[int, int]] = []
+    done = 0
+    for batch in records.batches():
+        signal = records.parse(batch)[place]
+        if biosemi:
+            codes = signal.digital & 0xFFFF
+        else:
+            codes = np.rint(signal.data) if is_calibrated(signal) else signal.digital
+        starts = np.flatnonzero(np.diff(codes, prepend=changes[-1][1] if changes else np.nan))
+        if len(starts) > 10 + min(MAX_CHANGES * len(batch) * records.seconds, len(codes) / 2):
+            return None
+        changes += [(done + int(start), int(codes[start])) for start in starts]
+        done += len(codes)
+    return changes
