@@ -1,0 +1,156 @@
+"""The rate and the gaps, from time stamps or from a packet counter, a batch at a time."""
+
+import math
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.recordings.recording import Gap
+from fusion.recordings.table.cells import DAY
+
+UNIT_NAMES = {1.0: "s", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns", 60.0: "minutes", 3600.0: "hours"}
+
+
+class Clock:
+    """Fits one slope to all stretches between jumps, so that rounding in the stamps cancels."""
+
+    def __init__(self, dated: bool) -> None:
+        self._dated = dated
+        self._last: tuple[float, float] | None = None  # a sample and its stamp
+        self._usual, self._limit = 0.0, math.inf
+        self._now = 0.0  # since the first stamp
+        self._jumps: list[tuple[int, float]] = []
+        self._count, self._mean = 0, np.zeros(2)  # of (sample, time) in the present stretch
+        self._scatter, self._total = np.zeros((2, 2)), 0
+        self._first_sample = 0.0
+        self.origin = 0.0
+        self.uneven = False
+        self.restarts = 0
+
+    def add(self, start: int, stamps: Array) -> None:
+        known = np.flatnonzero(np.isfinite(stamps))
+        if not len(known):
+            return
+        samples, stamps = known + float(start), stamps[known]
+        if self._last is None:
+            self._first_sample, self.origin = self._last = samples[0], stamps[0]
+        rows, steps = (
+            np.diff(samples, prepend=self._last[0]),
+            np.diff(stamps, prepend=self._last[1]),
+        )
+        self._last = samples[-1], stamps[-1]
+        if self._dated:
+            steps[steps < -DAY / 2] += DAY
+        if not self._usual:
+            self._calibrate(steps[rows > 0] / rows[rows > 0])
+        back = steps < -(self._limit if self.uneven else self._usual / 2)
+        jumps = np.flatnonzero(back | (steps - (rows - 1) * self._usual > self._limit))
+        if self._usual:
+            self.restarts += int(back.sum())
+            steps[back] = self._usual
+        else:
+            jumps = jumps[:0]
+        times = self._now + np.cumsum(steps)
+        self._now = times[-1]
+        for place, points in enumerate(np.split(np.stack([samples, times], axis=1), jumps)):
+            if place:
+                self._jumps.append((int(points[0, 0]), points[0, 1]))
+                self._count = 0
+            if len(points):
+                self._fit(points)
+
+    def _calibrate(self, steps: Array) -> None:
+        forward = steps[steps > 0]
+        if not len(forward) or len(forward) < np.sum(steps < 0):
+            return
+        self._usual = float(np.quantile(forward, 0.5, method="lower"))
+        self._limit = 1.55 * self._usual
+        long = forward[forward > self._limit] / self._usual
+        # Lost samples leave a few whole steps. Stamps taken on arrival leave many of any length.
+        whole = np.all(np.abs(long - np.round(long)) < 0.15) and np.sum(long) < len(steps) / 4
+        if len(long) >= 8 and not whole:
+            self._limit = 2 * float(np.quantile(long, 0.9, method="lower")) * self._usual
+            self.uneven = True
+        self.uneven |= bool(np.mean(steps == 0) > 0.1)
+
+    def _fit(self, points: Array) -> None:
+        mean, count = points.mean(axis=0), self._count + len(points)
+        centred, shift = points - mean, mean - self._mean
+        self._scatter += centred.T @ centred
+        self._scatter += np.outer(shift, shift) * self._count * len(points) / count
+        self._mean += shift * len(points) / count
+        self._count, self._total = count, self._total + len(points)
+
+    @property
+    def step(self) -> float:
+        """Between samples, in the stamps' unit. 0 if they do not rise."""
+        (xx, xy), _ = self._scatter
+        return float(xy / xx) if self._usual and xy > 0 else 0.0
+
+    def likely_unit(self) -> float | None:
+        """Seconds in a stamp, or None if its size leaves two ordinary readings."""
+        if self._dated:
+            return 1.0
+        for unit in (1.0, 1e-3, 1e-6, 1e-9):
+            if 9e8 < self.origin * unit < 4e9 and self.step * unit >= 1e-6:
+                return unit
+        if 2e-6 < self.step < 0.9:
+            return 1.0
+        return 1e-3 if 1.1 < self.step < 900 else None
+
+    def rate(self, unit: float) -> float:
+        """The roundest rate that the stamps cannot tell from the fitted one."""
+        (xx, xy), (_, yy) = self._scatter
+        doubt = min(math.sqrt(max(yy - xy * self.step, 0) / xx) / self.step, 0.02) + 1e-7
+        rate = 1 / (self.step * unit)
+        rounder = (2.0 ** round(math.log2(rate)), *(round(rate, digits) for digits in range(-1, 4)))
+        return next((near for near in rounder if abs(near - rate) <= doubt * rate), rate)
+
+    def gaps(self, rate: float) -> list[Gap]:
+        # Counted in samples, so that they agree with whichever rate is used.
+        gaps = [Gap(0, 0.0)]
+        for sample, time in self._jumps if self.step else []:
+            soonest = gaps[-1].seconds + (sample - gaps[-1].sample) / rate
+            gaps.append(
+                Gap(sample, max(float(time / self.step + self._first_sample) / rate, soonest))
+            )
+        return gaps[1:]
+
+
+class Packets:
+    """Gaps in an OpenBCI file. Its stamps tell when packets arrived, so they show only pauses."""
+
+    _PAUSE = 1.0  # seconds
+
+    def __init__(self, ganglion: bool) -> None:
+        self._ganglion = ganglion
+        self._last: Array | None = None
+        self._stride = self._repeats = 0.0
+        self._losses: list[tuple[int, float, float]] = []  # sample, samples lost, seconds paused
+
+    def add(self, start: int, index: Array, stamps: Array) -> None:
+        now = np.stack([index, stamps])
+        before = np.hstack([now[:, :1] if self._last is None else self._last, now[:, :-1]])
+        self._last = now[:, -1:]
+        steps, waits = now - before
+        waits[waits < -DAY / 2] += DAY
+        if not self._stride and (steps > 0).any():
+            # A Daisy counts in twos, and a Ganglion may give both samples of a packet one number.
+            self._stride = float(np.quantile(steps[steps > 0], 0.25, method="lower"))
+            self._repeats = 2.0 if np.mean(steps[1:] == 0) > 0.4 else 1.0
+        turn = 201 if self._ganglion else 256
+        steps = np.where(steps < 0, steps + turn, steps)
+        if self._ganglion:
+            ended = np.isin(before[0], (99, 100, 199, 200, 255)) & np.isin(index, (0, 1, 100, 101))
+            steps[ended] = 0
+        lost = np.where(steps > self._stride, steps / (self._stride or 1) - 1, 0) * self._repeats
+        for row in np.flatnonzero((lost > 0) | (waits > self._PAUSE)):
+            pause = waits[row] if waits[row] > self._PAUSE else 0.0
+            self._losses.append((start + int(row), float(lost[row]), float(pause)))
+
+    def gaps(self, rate: float) -> list[Gap]:
+        gaps, missed = [], 0.0
+        for sample, lost, pause in self._losses:
+            missed += max(lost / rate, pause - 1 / rate)
+            gaps.append(Gap(sample, sample / rate + missed))
+        return gaps

@@ -1,0 +1,127 @@
+"""Which columns are sensors, and which give the time and the labels."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.errors import InputError, suggest
+from fusion.recordings.recording import Hints, distinct, folded
+from fusion.recordings.table.cells import Numbers, each, is_missing, is_number, is_stamp, seconds
+from fusion.recordings.table.layout import HEAD_ROWS, Batch
+from fusion.recordings.table.names import certain_kind, label_rank, possible_kind
+
+FEW = 12  # different values: a column with no more may hold labels
+
+
+@dataclass(frozen=True)
+class Columns:
+    names: list[str]
+    kinds: list[str]  # sensor, time, index, label, text or other
+    label: int | None
+    time: int | None
+    dated: bool  # the time column holds dates or times of day
+
+
+def find_columns(head: Batch, hints: Hints) -> Columns:
+    layout = head.layout
+    names = distinct(title or str(place + 1) for place, title in enumerate(layout.titles))
+    cells = [
+        [cell.strip() for cell in column[:HEAD_ROWS] if not is_missing(cell)]
+        for column in head.columns
+    ]
+    values = [_rough_values(head, place, column) for place, column in enumerate(cells)]
+    kinds = [_kind(*column) for column in zip(layout.titles, cells, values, strict=True)]
+    for place in layout.nominal:
+        kinds[place] = "label"
+    if layout.sensors is not None:
+        kinds = [
+            "sensor" if place in layout.sensors else kind.replace("sensor", "other")
+            for place, kind in enumerate(kinds)
+        ]
+
+    if hints.label_column is not None:
+        label: int | None = _named(hints.label_column, names, head)
+    else:
+        labels = [place for place, kind in enumerate(kinds) if kind == "label"]
+        label = min(labels, key=lambda place: (label_rank(names[place]), -place), default=None)
+    if label is not None:
+        kinds[label] = "label"
+    # Of a date beside a time of day, the one that changes most often is the clock.
+    times = [place for place, kind in enumerate(kinds) if kind == "time" and len(values[place])]
+    time = max(times, key=lambda place: len(set(cells[place])), default=None)
+    return Columns(names, kinds, label, time, time is not None and _dated(cells[time]))
+
+
+def _named(wanted: str, names: Sequence[str], head: Batch) -> int:
+    keys = [folded(name) for name in names]
+    if (key := folded(wanted)) in keys:
+        return keys.index(key)
+    if key.isdecimal() and 1 <= int(key) <= len(names):
+        return int(key) - 1
+    raise InputError(
+        f"{head.layout.source.path} has no label column {wanted!r}: {suggest(wanted, names)}"
+    )
+
+
+def _dated(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_stamp, cells[:40])) > len(cells[:40])
+
+
+def _rough_values(head: Batch, place: int, cells: Sequence[str]) -> Array:
+    """Enough to judge a column by. A bad cell is refused later, if the column is used."""
+    if _dated(cells):
+        stamps = [cell for cell in cells if is_stamp(cell)]
+        try:
+            return each(seconds, stamps, place, head.refuse, "")
+        except InputError:
+            return np.empty(0)
+    try:
+        return np.nan_to_num(np.array(cells, float), posinf=0, neginf=0)
+    except ValueError:
+        numeric = [cell for cell in cells if is_number(cell)]
+    if 10 * len(numeric) < len(cells):
+        return np.empty(0)
+    numbers = Numbers(head.layout.separator)
+    numbers.learn([numeric], [0])
+    try:
+        return numbers.read(numeric, 0, lambda *_: ValueError())
+    except ValueError:
+        return np.array([re.sub(r"\D", "", cell)[:18] or 0 for cell in numeric], float)
+
+
+def _kind(title: str, cells: Sequence[str], values: Array) -> str:
+    if certain := certain_kind(title):
+        return certain
+    possible = possible_kind(title)
+    if _dated(cells):
+        return "time"
+    if cells and not len(values):
+        return "label" if possible == "label" else "text"
+    whole = bool(len(values) and (values == np.round(values)).all())
+    if possible == "label" and whole and len(np.unique(values)) <= FEW:
+        return "label"
+    # A word that is not in the lists may be `time` in another language; C3 or x is not.
+    wordy = len(values) >= 32 and bool(re.fullmatch(r"[^\W\d]{3,}( .*)?|[^\0-\x7f]+", title))
+    if possible in ("time", "index") or not title or wordy:
+        if whole and _counts(values):
+            return "time" if possible == "time" else "index"
+        if _rises_evenly(values):
+            return "time" if possible == "time" or not title else "index"
+    return "sensor"
+
+
+def _counts(values: Array) -> bool:
+    return len(values) > 2 and np.mean(np.diff(values) == 1) >= 0.8
+
+
+def _rises_evenly(values: Array) -> bool:
+    if len(values) < 3 or np.mean(np.diff(values) < 0) > 0.02:
+        return False
+    # Over several rows, so that rounded and repeated stamps still pass.
+    lag = max(len(values) // 32, 1)
+    steps = values[lag:] - values[:-lag]
+    usual = np.median(steps)
+    return bool(usual > 0 and np.mean(np.abs(steps - usual) <= 0.1 * usual) >= 0.75)

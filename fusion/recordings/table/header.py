@@ -1,0 +1,163 @@
+"""The layout of a plain table: titles and comments, then names, units and rows."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+from fusion.errors import InputError
+from fusion.recordings.table.cells import is_missing, is_number, is_value
+from fusion.recordings.table.layout import Layout
+from fusion.recordings.table.lines import COMMENTS, SEPARATORS, Row, Source, find_separator
+from fusion.recordings.table.names import is_reserved
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[munµμk]?(s|secs?|v|g|a|t|pa|m|hz|(volt|second)s?)|(micro|milli)\w+|°.*|%|-"
+    r"|.+/s.{0,2}|deg.*|dps|db|a\.?u\.?|counts?|units?|hh:mm.*",
+    re.IGNORECASE,
+)
+_RATE = re.compile(
+    r"(?:\bsampl(?:e|ing)[ _]?(?:rate|freq\w*)|\b(?:fs|srate|sfreq)|^\W*rate)(?:[ _]?hz)?"
+    r"[\s:=,;|\"(\[]*(?:(k?hz)[)\]][\s:=,;|\"]*)?(\d+(?:[., ]\d+)?(?:e\+?\d)?)[\s,;|\"]*([a-zµ]*)",
+    re.IGNORECASE,
+)
+
+
+def stated_rate(lines: Iterable[str]) -> float | None:
+    """The rate in a line such as `Sample Rate = 250 Hz`."""
+    for line in lines:
+        if match := _RATE.search(line):
+            digits, unit = match[2], (match[1] or match[3]).lower()
+            if unit in ("s", "ms", "us", "µs", "sec", "seconds", "min"):
+                continue
+            if unit != "khz" and re.fullmatch(r"\d\d?[., ]\d00", digits):
+                continue  # 1,000 may be either
+            rate = float(digits.split()[0].replace(",", ".")) * (1000 if unit == "khz" else 1)
+            return rate or None
+    return None
+
+
+def plain_layout(source: Source, lines: Sequence[str]) -> Layout:
+    separator = find_separator(lines)
+    rows = [
+        (line, [cell.strip() for cell in cells])
+        for line, cells in islice(source.rows(separator), len(lines))
+        if "".join(cells).strip()
+    ]
+    data = [cells for _, cells in rows if any(map(is_value, cells)) and not _commented(cells)]
+    if not (sample := data[len(data) // 2 :][-40:]):
+        raise no_samples(source)
+    [(width, _)] = Counter(map(len, sample)).most_common(1)
+    sample = [cells for cells in sample if len(cells) == width]
+    valued = [
+        place
+        for place, column in enumerate(zip(*sample, strict=True))
+        if sum(map(is_value, column)) > sum(map(_is_word, column))
+    ]
+    start = _first_sample(rows, width, valued)
+    if start >= len(rows):
+        raise no_samples(source)
+    first = rows[start][0]
+    used = max(place + 1 for cells in sample for place, cell in enumerate(cells) if cell)
+    line, titles, units = _titles(source, rows[:start], separator, used, rows[start])
+    titles += [""] * (width - len(titles))
+    notes = []
+    if not line:
+        notes.append("no header row: columns go by their numbers, from 1")
+    if rows[0][0] < (line or first):
+        notes.append(f"skipped the text above line {line or first}")
+    rate = stated_rate(text for number, text in enumerate(lines[: first - 1], 1) if number != line)
+    return Layout(source, separator, first, titles, units, rate, notes=notes)
+
+
+def no_samples(source: Source) -> InputError:
+    return InputError(
+        f"{source.path} has no rows of numbers: it needs a row a sample and a column a sensor"
+    )
+
+
+def _commented(cells: Sequence[str]) -> bool:
+    return cells[0].startswith(COMMENTS) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0])
+
+
+def _is_word(cell: str) -> bool:
+    return not (is_missing(cell) or is_value(cell))
+
+
+def _first_sample(rows: Sequence[Row], width: int, valued: Sequence[int]) -> int:
+    def count(cells: list[str]) -> tuple[int, int]:
+        chosen = [cells[place] for place in valued if place < len(cells)]
+        return sum(map(is_value, chosen)), sum(map(_is_word, chosen))
+
+    start = len(rows)
+    for place, (_, cells) in enumerate(rows):
+        values, words = count(cells)
+        if len(cells) >= width and 2 * values > len(valued) and not words and not _commented(cells):
+            start = place
+            break
+    # Damaged or half-empty first rows are data too, to be refused or read like any other.
+    for place in reversed(range(start)):
+        cells = rows[place][1]
+        if _commented(cells):
+            continue
+        values, words = count(cells)
+        named_above = any(count(above) == (0, len(valued)) for _, above in rows[:place])
+        if stated_rate([" ".join(cells)]) or (words and any(map(is_reserved, cells))):
+            break
+        if words and values <= (0 if named_above and len(cells) == width else words):
+            break
+        if not words and not values and "-" in cells:
+            break
+        start = place
+    if start == 0 and len(rows) > 1 and _numbers_columns(rows[0][1]):
+        return 1
+    return start
+
+
+def _numbers_columns(cells: Sequence[str]) -> bool:
+    """A header such as `,0,1,2`, which pandas writes for an array."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    return len(numbers) + (cells[0] == "") >= 3 and any(
+        numbers == [str(base + place) for place in range(len(numbers))] for base in (0, 1)
+    )
+
+
+def _titles(
+    source: Source, above: Sequence[Row], separator: str, used: int, first: Row
+) -> tuple[int, list[str], list[str]]:
+    """The header's line, its names and the units under them."""
+    fitting: list[Row] = []
+    for line, cells in above[-4:]:
+        if commented := _commented(cells) and len(cells[0].lstrip("#%/ ")) + (separator == " "):
+            cells = [cells[0].lstrip("#%/ "), *cells[1:]]
+        if separator == " ":
+            cells = re.findall(r"[^\0]+", re.sub(r"(?<=\w)\0(?=[(\[])", " ", "\0".join(cells)))
+            cells = cells if len(cells) >= used or commented else dict(above)[line]
+        filled = sum(map(bool, cells))
+        if stated_rate([" ".join(cells)]) or cells[:1] == ["sep="] or cells[:1] == ["``"]:
+            continue
+        if len(cells) >= used and 2 * filled >= used and (filled > 1 or used == 1 or not cells[0]):
+            if not commented or len(cells) <= len(first[1]):
+                fitting.append((line, cells))
+        elif filled > 1 and not commented and line == above[-1][0] and not fitting:
+            if len(cells) == used - 1 and first[1][0] == "1" and separator != ",":
+                return line, ["", *cells], []  # R writes no name above its row numbers
+            raise InputError(
+                f"{source.path}, line {line} has {len(cells)} names for the {used} columns between"
+                f" {SEPARATORS[separator]} in line {first[0]}: name every column, or start a title"
+                " with #; numbers with decimal commas need semicolons between them"
+            )
+    if not fitting:
+        return 0, [], []
+    bare = [row for row in fitting if not _commented(dict(above)[row[0]])] or fitting
+    named = [row for row in bare if row == bare[0] or not _are_units(row[1])]
+    line, titles = max(named, key=lambda row: (len(set(row[1]) - {""}), row[0]))
+    units = next((cells for number, cells in above if number > line), [])
+    while len(titles) > len(first[1]) and not titles[-1]:
+        titles = titles[:-1]
+    return line, [" ".join(title.split()) for title in titles], units
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)

@@ -1,0 +1,86 @@
+"""What a column's name says that it holds. Only whole words count, so T7 and t1 are sensors."""
+
+import re
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+UNITS = {
+    word: seconds
+    for seconds, spellings in (
+        (1.0, "s sec secs second seconds"),
+        (1e-3, "ms msec msecs millis millisecond milliseconds"),
+        (1e-6, "us μs usec micros microsecond microseconds"),
+        (1e-9, "ns nanos nanosecond nanoseconds"),
+        (60.0, "min mins minute minutes"),
+        (3600.0, "h hour hours"),
+    )
+    for word in spellings.split()
+}
+# The likeliest label column first.
+LABELS = (
+    *("label", "labels", "class", "state", "condition", "activity", "target", "stage"),
+    *("annotation", "annotations", "event", "events", "marker", "markers", "trigger", "stim"),
+    *("stimulus", "status", "category", "gesture", "trig"),
+)
+_TIMES = _set(
+    "time times timestamp timestamps datetime date elapsed seconds millis milliseconds micros"
+    " microseconds zeit tijd temps tiempo tempo"
+)
+_INDEXES = _set(
+    "index idx counter id row packet seq sequence frame unnamed subject participant trial session"
+    " epoch run sampleindex"
+)
+_FILLERS = _set(
+    "sample samples number num no nr id channel code value name type stamp formatted unix utc in"
+)
+_MAYBE_TIMES = _set("t ts clock epoch unix utc") | UNITS.keys()
+_MAYBE_INDEXES = _set("n i k no nr num number sample samples count cnt step tick ticks line")
+
+
+def words(title: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold())
+
+
+def certain_kind(title: str) -> str | None:
+    """'time', 'index' or 'label', where the name leaves no doubt."""
+    if title == "#" or title.casefold().startswith("unnamed:"):
+        return "index"
+    said = words(re.sub(r"[(\[].*", "", title))
+    core = set(said) - _FILLERS
+    if core & _TIMES and core <= _TIMES | UNITS.keys():
+        return "time"
+    if core and core <= set(LABELS):
+        return "label"
+    if (core and core <= _INDEXES) or (not core and (len(said) > 1 or said == ["id"])):
+        return "index"
+    return None
+
+
+def possible_kind(title: str) -> str | None:
+    """What the column is if its values agree: `t` and `N` may as well be sensors."""
+    said = set(words(title))
+    if said & _TIMES or (said and said <= _MAYBE_TIMES):
+        return "time"
+    if said & set(LABELS) or re.match(r"marker|trigger|label", title, re.IGNORECASE):
+        return "label"
+    return "index" if said & _INDEXES or (said and said <= _MAYBE_INDEXES) else None
+
+
+def is_reserved(title: str) -> bool:
+    return certain_kind(title) is not None
+
+
+def label_rank(title: str) -> int:
+    return min((LABELS.index(word) for word in words(title) if word in LABELS), default=len(LABELS))
+
+
+def time_unit(*texts: str) -> float | None:
+    """Seconds in the unit that a name or a units row gives."""
+    for text in texts:
+        for word in reversed(re.findall(r"[^\W_]+", text.casefold()) + words(text)):
+            if word in UNITS:
+                return UNITS[word]
+    return None

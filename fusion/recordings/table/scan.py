@@ -1,0 +1,98 @@
+"""One pass through a table, for its length, labels, timing and faults."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.recordings.recording import Span, folded
+from fusion.recordings.table.cells import Numbers, each, is_missing, is_number, seconds
+from fusion.recordings.table.clock import Clock, Packets
+from fusion.recordings.table.columns import FEW, Columns
+from fusion.recordings.table.layout import Batch, Layout
+
+_NO_LABEL = ("", "?", "nan", "n/a", "#n/a")
+
+
+class Tally:
+    """What one column has held so far."""
+
+    def __init__(self) -> None:
+        self.count = self.changes = 0
+        self.levels: set[float] = set()  # only until there are more than a few
+        self.text = False
+
+    def add(self, values: Array) -> None:
+        values = values[~np.isnan(values)]
+        self.count += len(values)
+        if len(self.levels) <= FEW:
+            self.levels.update(np.unique(values)[: FEW + 1].tolist())
+            self.changes += np.count_nonzero(np.diff(values))
+
+    @property
+    def like_labels(self) -> bool:
+        """A few small whole numbers, each held for a while."""
+        small = all(level.is_integer() and -1 <= level <= 255 for level in self.levels)
+        return small and len(self.levels) <= FEW and 10 * self.changes < self.count
+
+
+class Scan:
+    def __init__(self, layout: Layout, columns: Columns, places: Sequence[int]) -> None:
+        self._columns = columns
+        self._spelling: dict[str, str] = {}
+        self.numbers = Numbers(layout.separator)
+        self.tallies = {place: Tally() for place in places}
+        self.length = 0
+        self.spans: list[Span] = []
+        self.clock = Clock(columns.dated)
+        self.packets = Packets(len(layout.sensors or ()) == 4) if layout.packets else None
+
+    def add(self, batch: Batch) -> None:
+        columns = self._columns
+        timed = [] if columns.time is None or columns.dated else [columns.time]
+        self.numbers.learn(batch.columns, [*self.tallies, *timed])
+        for place, tally in self.tallies.items():
+            cells = batch.columns[place]
+            if self.length and not tally.count and not any(map(is_number, map(str.strip, cells))):
+                # A column of remarks may be empty for a long time.
+                tally.text = tally.text or not all(map(is_missing, cells))
+            else:
+                tally.add(self.numbers.read(cells, place, batch.refuse))
+        stamps = self._stamps(batch)
+        if self.packets:
+            index = self.numbers.read(batch.columns[0], 0, batch.refuse)
+            self.packets.add(self.length, index, np.where(stamps > 1e11, stamps / 1000, stamps))
+        else:
+            self.clock.add(self.length, stamps)
+        if columns.label is not None:
+            self._label(batch.columns[columns.label])
+        self.length += len(batch.lines)
+
+    def _stamps(self, batch: Batch) -> Array:
+        if (place := self._columns.time) is None:
+            return np.full(len(batch.lines), np.nan)
+        if self._columns.dated:
+            return each(seconds, batch.columns[place], place, batch.refuse, "is not a time")
+        return self.numbers.read(batch.columns[place], place, batch.refuse)
+
+    def _label(self, cells: Sequence[str]) -> None:
+        stop = self.length
+        for cell, run in groupby(cells):
+            start, stop = stop, stop + len(list(run))
+            if (key := folded(_plain(cell))) in _NO_LABEL:
+                continue
+            label = self._spelling.setdefault(key, key if is_number(key) else cell.strip())
+            if self.spans and self.spans[-1][1:] == (start, label):
+                start = self.spans.pop().start
+            self.spans.append(Span(start, stop, label))
+
+
+def _plain(cell: str) -> str:
+    """numpy saves the label 1 as 1.000000000000000000e+00."""
+    if "e" in cell.lower() and "." in cell:
+        try:
+            return f"{float(cell):.15g}"
+        except ValueError:
+            pass
+    return cell
