@@ -1,5 +1,6 @@
 """WAV and FLAC files, read in blocks. Full scale is 1."""
 
+import hashlib
 import math
 import re
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import soundfile
 
 from fusion.arrays import Array
 from fusion.errors import InputError
+from fusion.recordings.flac import read_stream
 from fusion.recordings.recording import Hints, Recording
 
 BLOCK_VALUES = 1 << 19
@@ -30,6 +32,9 @@ def open_audio(path: Path, hints: Hints) -> Recording:
         # A FLAC file that is cut short shows only here.
         sound.seek(length - 1)
         sound.read(1)
+    flac = read_stream(path)
+    if flac and flac.frame_rate not in (None, rate) and not hints.rate:
+        raise _two_rates(path, hints)
     names = [path.stem] if count == 1 else [f"ch{place + 1}" for place in range(count)]
     chosen = [0] if count == 1 else hints.pick(path, names, range(count))
     if hints.rate and not math.isclose(hints.rate, rate):
@@ -37,12 +42,16 @@ def open_audio(path: Path, hints: Hints) -> Recording:
         rate = hints.rate
 
     def blocks() -> Iterator[Array]:
-        step = BLOCK_VALUES // count
+        step, checksum = BLOCK_VALUES // count, hashlib.md5(usedforsecurity=False)
         with _opened(path) as sound:
             for start in range(0, length, step):
                 wanted = min(step, length - start)
                 if len(frames := sound.read(wanted, always_2d=True)) < wanted:
                     raise _damaged(path, f"it ends at sample {start + len(frames)} of {length}")
+                if flac and any(flac.md5):
+                    checksum.update(flac.stored(frames))
+                    if start + wanted == length and checksum.digest() != flac.md5:
+                        raise _damaged(path, "its samples do not match their checksum")
                 block = np.ascontiguousarray(frames.T[chosen])
                 block[~np.isfinite(block)] = np.nan
                 yield block
@@ -55,6 +64,13 @@ def open_audio(path: Path, hints: Hints) -> Recording:
 
 def _damaged(path: Path, why: str) -> InputError:
     return InputError(f"{path} is damaged ({why}): copy or export it again")
+
+
+def _two_rates(path: Path, hints: Hints) -> InputError:
+    return InputError(
+        f"{path} is damaged (it states two different rates): export it again, or give the rate "
+        f"with {hints.option('rate')}"
+    )
 
 
 @contextmanager
@@ -84,10 +100,7 @@ def _check_header(path: Path, sound: soundfile.SoundFile, hints: Hints) -> list[
         if frame_bytes != sound.channels * math.ceil(logged("Bit Width") / 8):
             raise _damaged(path, "its header's channels and sample size do not agree")
         if re.search(r"Bytes/sec.*should be", log) and not hints.rate:
-            raise InputError(
-                f"{path} is damaged (its header has two rates): export it again, or give the "
-                f"rate with {hints.option('rate')}"
-            )
+            raise _two_rates(path, hints)
     if re.search(r"^data\s*:.*should be", log, re.MULTILINE):
         return [f"the file is cut short or was never closed: read {sound.frames} samples"]
     if re.search(r"Unknown chunk marker|unknown marker", log.partition("\ndata")[2]):

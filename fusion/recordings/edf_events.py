@@ -87,28 +87,29 @@ def annotation_spans(events: list[Event], recording: Recording) -> tuple[list[Sp
 
 
 def code_spans(
-    records: Records, place: int, name: str, size: int, keep_zero: bool
+    records: Records, place: int, name: str, size: int, as_held: bool
 ) -> tuple[list[Span], list[str]]:
-    """Spans and notes from a trigger signal, for sensors with `size` samples a record."""
+    """Spans and notes from a trigger signal, for sensors with `size` samples a record.
+
+    With `as_held`, 0 is a label like any other and no pulse is drawn out.
+    """
     if (changes := _changes(records, place)) is None:
         return [], [f"took no labels from {name!r}: it does not hold steady codes"]
     own = records.size(place)
     end = records.count * own
     stops = [start for start, _ in changes[1:]] + [end]
-    runs = [
-        (start, stop, code)
-        for (start, code), stop in zip(changes, stops, strict=True)
-        if code or keep_zero
-    ]
-    if not runs:
-        return [], []
+    runs = [(start, stop, code) for (start, code), stop in zip(changes, stops, strict=True)]
+    # Unconnected inputs may rest high, so the code between pulses need not be 0.
+    resting = max(runs, key=lambda run: run[1] - run[0])[2]
+    pulses = [run for run in runs if run[2] not in (0, resting)]
+    brief = max(PULSE_SECONDS * own / records.seconds, 1)
     note = f"labels are the codes of {name!r}"
-    longest = max(stop - start for start, stop, code in runs if code or len(runs) == 1)
-    if longest <= max(PULSE_SECONDS * own / records.seconds, 1):
-        pulses = [(start, code) for start, _, code in runs if code]
-        stops = [start for start, _ in pulses[1:]] + [end]
-        runs = [(start, stop, code) for (start, code), stop in zip(pulses, stops, strict=False)]
+    if pulses and not as_held and all(stop - start <= brief for start, stop, _ in pulses):
+        stops = [start for start, _, _ in pulses[1:]] + [end]
+        runs = [(start, stop, code) for (start, _, code), stop in zip(pulses, stops, strict=True)]
         note += ": they are pulses, so each lasts until the next"
+    if not (runs := [run for run in runs if run[2] or as_held]):
+        return [], []
     spans = [Span(-(-a * size // own), -(-b * size // own), str(code)) for a, b, code in runs]
     return [span for span in spans if span.start < span.stop], [note]
 
