@@ -96,6 +96,8 @@ def _check_header(path: Path, sound: soundfile.SoundFile, hints: Hints) -> list[
         return int(found[1]) if found else 0
 
     frame_bytes = logged("Block Align")
+    if sound.subtype in ("ALAW", "ULAW") and frame_bytes not in (0, sound.channels):
+        raise _damaged(path, "its header's encoding and sample size do not agree")
     if frame_bytes and sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE")):
         if frame_bytes != sound.channels * math.ceil(logged("Bit Width") / 8):
             raise _damaged(path, "its header's channels and sample size do not agree")

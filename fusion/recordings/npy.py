@@ -1,6 +1,5 @@
 """Arrays in .npy files and .npz archives, read in blocks and never through pickle."""
 
-import lzma
 import math
 import shutil
 import struct
@@ -22,7 +21,7 @@ from fusion.arrays import Array
 from fusion.errors import InputError
 
 BLOCK_BYTES = 1 << 22
-_BAD_ARCHIVE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError)
+_BAD_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
 
 
 @dataclass(frozen=True)
@@ -117,6 +116,8 @@ def stored_arrays(path: Path) -> dict[str, Stored]:
         for member in archive.infolist():
             if member.header_offset < 0 or member.comment:
                 raise _damaged(path, "its list of arrays is unreadable")
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise _damaged(path, "it is not compressed as NumPy does it")
             with archive.open(member) as stream:
                 if member.filename.endswith(".npy"):
                     key = member.filename.removesuffix(".npy")

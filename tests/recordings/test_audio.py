@@ -78,6 +78,15 @@ def test_a_wav_file_cut_anywhere_is_read_to_its_last_whole_sample(tmp_path):
         assert "cut short" in recording.notes[0]
 
 
+def test_a_wrong_encoding_is_refused_and_a_real_one_read(tmp_path):
+    content = (path := saved(tmp_path / "a.wav")).read_bytes()
+    path.write_bytes(content[:20] + b"\x06" + content[21:])
+    with pytest.raises(InputError, match="encoding and sample size"):
+        open_audio(path, Hints())
+    recording = open_audio(saved(path, subtype="ALAW"), Hints())
+    np.testing.assert_allclose(values(recording), SOUND, atol=0.01)
+
+
 def test_a_flac_file_cut_anywhere_is_refused(tmp_path):
     content = (path := saved(tmp_path / "a.flac")).read_bytes()
     for end in [*range(0, 90, 7), *np.random.default_rng(2).integers(len(content), size=40)]:
