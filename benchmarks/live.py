@@ -143,15 +143,15 @@ def intake(folder: Path, broker: int, targets: Targets) -> None:
 
 
 def soak(folder: Path, broker: int, targets: Targets) -> None:
-    with center(folder, broker, FEED.format(rate=FLOOD_RATE)) as (pid, port), flooding(broker, 62):
+    with center(folder, broker, FEED.format(rate=FLOOD_RATE)) as (pid, port), flooding(broker, 122):
         sizes = []
-        for _ in range(6):
+        for _ in range(12):
             time.sleep(10)
             sizes.append(round(resident_megabytes(pid)))
-        taken = view(port)["messages"] / 60
+        taken = view(port)["messages"] / 120
     print(f"offered {NODES * FLOOD_RATE}, taken {taken:.0f} messages/s; MB each 10 s: {sizes}")
     targets.at_most("taken / offered: the feed outruns it", taken / NODES / FLOOD_RATE, 0.95)
-    targets.at_most("memory at 60 s / at 10 s", sizes[-1] / sizes[0], 1.05)
+    targets.at_most("memory at 120 s / at 30 s", sizes[-1] / sizes[2], 1.05)
 
 
 async def delays(broker: int, port: int, seconds: float) -> dict[bool, list[float]]:

@@ -1,4 +1,4 @@
-"""The fusion center of wakeset. `select` and `Choice` are public; the submodules are not."""
+"""The fusion center of wakeset. `select`, `Choice` and `ChannelSelector` are public; no more."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,10 @@ __all__ = ["Choice", "select"]
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `--help` does not wait for scipy.
+    if name == "ChannelSelector":  # not in __all__, since it needs an extra
+        from fusion.transformer import ChannelSelector
+
+        return ChannelSelector
     if name in __all__:
         from fusion import selection
 

@@ -2,13 +2,72 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from fusion import console
 
 app = console.application("The fusion center of wakeset: choose sensors, filter their stream.")
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+@app.command()
+def select(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Tables, EDF, audio, numpy.")
+    ],
+    budget: Annotated[str, _option("M", "Sensors to choose, or a range such as 2..8.")],
+    target: Annotated[str, _option("T", "Labels, file names, or seconds such as 5..40,60..90.")],
+    noise: Annotated[str, _option("N", "The same, for the other state.")],
+    lags: Annotated[int, typer.Option(metavar="L", help="Taps of each channel's filter.")] = 1,
+    filters: Annotated[int, typer.Option(metavar="K", help="Outputs of the filterbank.")] = 1,
+    band: Annotated[tuple[float, float] | None, _option("LOW HIGH", "Band-pass, in Hz.")] = None,
+    label_column: Annotated[str | None, _option("NAME", "The column of labels.")] = None,
+    rate: Annotated[
+        float | None, _option("HZ", "Samples a second, if the file does not say.")
+    ] = None,
+    events: Annotated[
+        list[str] | None, _option("FILE", "BIDS or Audacity labels, one a file.")
+    ] = None,
+    channels: Annotated[list[str] | None, _option("A,B", "Use these; * matches any text.")] = None,
+    exclude: Annotated[list[str] | None, _option("A,B", "Leave these out.")] = None,
+    node: Annotated[
+        list[str] | None, _option("NAME=A,B", "Channels that are chosen as one.")
+    ] = None,
+    encoding: Annotated[str | None, _option("NAME", "Of a text file that is not Unicode.")] = None,
+    side_by_side: Annotated[
+        bool | None,
+        typer.Option("--side-by-side/--in-sequence", help="[default: mono audio is side by side]"),
+    ] = None,
+    clean: Annotated[
+        bool, typer.Option("--clean/--raw", help="Take out offsets, glitches and stuck stretches.")
+    ] = True,
+    method: Annotated[str, typer.Option(metavar="NAME", help="Of selection.")] = "auto",
+    effort: Annotated[
+        float, typer.Option(metavar="X", help="Work of auto; 1 is 10 s at most.")
+    ] = 1,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")] = False,
+    save_filters: Annotated[Path | None, _option("FILE.npz", "Save the filters.")] = None,
+    output: Annotated[Path | None, _option("FILE.csv|wav", "Write the filtered signal.")] = None,
+    plot: Annotated[Path | None, _option("FILE.svg|png|pdf", "The GRQ against M.")] = None,
+) -> None:
+    """Choose the best sensors of a recording, and check the choice on held-out time."""
+    from fusion.offline.command import Task, run, source_from
+
+    given: dict[str, Any] = {
+        "rate": rate,
+        "label_column": label_column,
+        "encoding": encoding,
+        "events": events,
+    }
+    given |= {"target": target, "noise": noise}
+    source = source_from(files, channels, exclude, node, side_by_side=side_by_side, **given)
+    settings = budget, lags, filters, band, clean, method, effort
+    run(Task(source, *settings, as_json, save_filters, output, plot))
 
 
 @app.command()

@@ -58,3 +58,10 @@ def max_snr_filters(r1: Array, r2: Array, filters: int) -> tuple[Array, Array]:
     r1, r2, scale = normalise(r1, r2)
     values, vectors = leading(r1, r2, filters)
     return values, vectors * scale[:, None]
+
+
+def achieved(weights: Array, r1: Array, r2: Array) -> float:
+    """The GRQ in dB that given filters reach on other covariances, once decorrelated in R2."""
+    live = weights[:, weights.any(axis=0)]
+    ratio = np.linalg.lstsq(live.T @ r2 @ live, live.T @ r1 @ live, rcond=None)[0]
+    return decibels(np.trace(ratio) / weights.shape[1])

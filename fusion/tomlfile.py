@@ -17,6 +17,11 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def listed(value: Any) -> Any:
+    """One value may stand for a list of one."""
+    return value if isinstance(value, list) else [value]
+
+
 Whole = Annotated[int, BeforeValidator(_whole)]
 
 

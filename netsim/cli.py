@@ -88,6 +88,18 @@ def sweep(
         console.fail(f"{len(failed)} of the points failed; results.csv has each cause ({first})")
 
 
+@app.command()
+def example(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put them.")] = Path(),
+) -> None:
+    """Write the bundled scenarios and configs into scenarios/ and configs/."""
+    from netsim.examples import write_examples
+
+    for path in write_examples(folder):
+        console.say(str(path))
+    console.note(f"Start with: netsim run {folder / 'scenarios' / 'quickstart.toml'}")
+
+
 @contextmanager
 def _resumable(out: Path) -> Iterator[None]:
     try:

@@ -136,11 +136,12 @@ class Run:
         return round(total * self.time / tuning.block)
 
     def summary(self) -> dict[str, Any]:
-        time = self.time
+        time, losses = self.time, self.center.counts + self.network.channel.dropped
+        losses["empty values"] = self.signals.missing.total()
         return common_summary(self.history, time, self.complete, len(self.signals.channels)) | {
             "all_awake_bytes": self.all_awake_bytes(),
             "chosen_share": self.history.chosen_share(self.signals.channels, time),
-            "losses": dict(sorted((self.center.counts + self.network.channel.dropped).items())),
+            "losses": dict(sorted((+losses).items())),
             **self.scores.figures(time),
             "scenario": self.resolved(),
         }

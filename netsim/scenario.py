@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from fusion import tomlfile
 from fusion.limits import MAX_NODES
 from fusion.protocol.blocks import FLOAT, MAX_BITS
+from fusion.recordings.source import Source as RecordingSource
 from fusion.settings import Amount, Band, Fusion, Name
 from fusion.tomlfile import Count, Format, NonNegative, Positive, Table, Whole
 
@@ -73,21 +74,6 @@ class FieldTable(Table):
         for kind, count in (("target", self.targets), ("interferer", self.interferers)):
             if sum(source.kind == kind for source in self.source) > count:
                 raise ValueError(f"{kind}s is {count}, but more are listed: raise it")
-        return self
-
-
-class RecordingTable(Table):
-    files: Annotated[list[str], Field(min_length=1)]
-    target: str
-    noise: str
-    band: Band | None = None
-    rate: Positive | None = None
-    label_column: str | None = None
-
-    @model_validator(mode="after")
-    def _two_states(self) -> Self:
-        if self.target == self.noise:
-            raise ValueError("target and noise are the same: give two different labels")
         return self
 
 
@@ -173,7 +159,7 @@ class Scenario(Table):
     selection_delay: NonNegative | None = None
     baselines: bool = True
     field: FieldTable | None = None
-    recording: RecordingTable | None = None
+    recording: RecordingSource | None = None
     fusion: Fusion
     link: LinkTable = LinkTable()
     node: NodeTable = NodeTable()
@@ -191,13 +177,13 @@ class Scenario(Table):
         return self
 
     def paths(self) -> list[str]:
-        return self.recording.files if self.recording else []
+        return [*self.recording.files, *self.recording.events] if self.recording else []
 
     def with_paths(self, change: Callable[[str], str]) -> Self:
         if not (recording := self.recording):
             return self
-        recording = recording.model_copy(update={"files": list(map(change, recording.files))})
-        return self.model_copy(update={"recording": recording})
+        paths = {key: list(map(change, getattr(recording, key))) for key in ("files", "events")}
+        return self.model_copy(update={"recording": recording.model_copy(update=paths)})
 
     def rooted(self, folder: Path) -> Self:
         return self.with_paths(partial(_absolute, folder))

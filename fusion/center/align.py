@@ -151,7 +151,8 @@ class Aligner:
         if now > frame.due and not block.resent:
             self._pacing.came_late(now - frame.due)
         offset = block.index - number * length
-        if not offset and block.history == history and block.samples.shape[1] == history + length:
+        exact = not (offset or block.fresh) and block.history == history
+        if exact and block.samples.shape[1] == history + length:
             frame.samples[node] = block.samples
             frame.known.pop(node, None)
             return True
@@ -169,7 +170,8 @@ class Aligner:
             :, kept - oldest : stop - oldest
         ]
         known[start:stop] = NO_LINE
-        known[max(start, oldest + history) : stop] = WHOLE
+        # At least one sample goes without output after a break, so that later stages see it.
+        known[max(start, oldest + max(history, block.fresh)) : stop] = WHOLE
         return True
 
     def _stretches(self, start: int, frame: Frame, layout: Layout) -> Iterator[Stretch]:

@@ -38,7 +38,7 @@ class Conditioner:
         self._inspector = Inspector(rate) if clean else None
         self._time_constant = max(OFFSET_SAMPLES, OFFSET_SECONDS * rate)
         self.faulty: list[str] = []  # found stuck or clipped while most others were not
-        self._sections: Array | None = None
+        self.sections: Array | None = None
         self._restart(design(band, rate) if band else None)
 
     @classmethod
@@ -47,13 +47,19 @@ class Conditioner:
 
     @property
     def filters(self) -> bool:
-        return self._sections is not None
+        return self.sections is not None
 
     def remove_offsets(self) -> None:
-        if self._sections is None:
+        if self.sections is None:
             pole = math.exp(-1 / self._time_constant)
             self._restart(np.array([[(1 + pole) / 2, -(1 + pole) / 2, 0, 1, -pole, 0]]))
             self._settling = round(2 * self._time_constant)  # it starts from the mean
+
+    def cut(self) -> None:
+        """The next samples do not go on from the last, although their indices do."""
+        self._memory.fill("next", -1)
+        if self._inspector:
+            self._inspector.memory.fill("next", -1)
 
     def take(self, stretch: Stretch) -> Iterator[Stretch]:
         layout, history = stretch.layout, self._history
@@ -85,7 +91,7 @@ class Conditioner:
                 yield from self._filter(Stretch(stretch.index + start, here, part, doubtful=hit))
 
     def _restart(self, sections: Array | None) -> None:
-        self._sections = sections
+        self.sections = sections
         self._settling = 0 if sections is None else settling(sections)
         self._memory = ChannelMemory(
             next=-1,  # the sample that would go on from the last
@@ -99,7 +105,7 @@ class Conditioner:
         layout, history, samples = stretch.layout, self._history, stretch.samples.copy()
         known, new = self._memory.read(layout), samples[:, history:]
         fresh = known["next"] != stretch.index
-        if (sections := self._sections) is not None:
+        if (sections := self.sections) is not None:
             state = known["state"][:, : len(sections)]
             if fresh.any():  # as if its mean had always been there
                 rest = scipy.signal.sosfilt_zi(sections)

@@ -17,7 +17,7 @@ RESOLVED = 16  # steps of the quantiser; a coarser signal sits at its extremes b
 class Inspector:
     def __init__(self, rate: float) -> None:
         self._least_stuck = max(STUCK_SAMPLES, round(STUCK_SECONDS * rate))
-        self._memory = ChannelMemory(
+        self.memory = ChannelMemory(
             next=-1,  # the sample that would go on from the last
             seen=0,  # samples in `recent`
             run=0,  # of equal samples, so far
@@ -31,7 +31,7 @@ class Inspector:
 
         Returns two masks `(nodes, count)`: stuck or clipped, and repaired.
         """
-        known, count = self._memory.read(layout), new.shape[1]
+        known, count = self.memory.read(layout), new.shape[1]
         if (fresh := known["next"] != index).any():
             middle = np.median(new[fresh], axis=1, keepdims=True)
             # A mirror image has the signal's own steps; a glitch is kept out of it.
@@ -70,7 +70,7 @@ class Inspector:
             known["run"] = 1
         known["next"], known["recent"] = index + count, window[:, -CONTEXT:]
         known["seen"] += count
-        self._memory.write(layout, known)
+        self.memory.write(layout, known)
         return absent, repaired
 
 

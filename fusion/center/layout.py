@@ -56,6 +56,9 @@ class ChannelMemory:
             self._records = np.append(self._records, self._blank.repeat(sum(new.channels)))
         return self._records[self._known.channels_of(layout)]
 
+    def fill(self, name: str, value: float) -> None:
+        self._records[name] = value
+
     def write(self, layout: Layout, records: Array) -> None:
         self._records[self._known.channels_of(layout)] = records
 

@@ -12,7 +12,7 @@ from fusion.protocol.messages import MAX_INDEX, VERSION, Block, Index, Unreadabl
 
 # version, flags, bits, channels, boot, index, count, history
 HEADER = struct.Struct("<BBBBIQHH")
-RESENT = 1
+RESENT, FRESH = 1, 2
 FLOAT = 32
 MAX_BITS = 24
 FLOAT32 = np.dtype("<f4")
@@ -26,6 +26,7 @@ class JsonBlock(msgspec.Struct, kw_only=True):
     history: Annotated[int, msgspec.Meta(ge=0)] = 0
     samples: list[float | list[float]]
     resent: bool = False
+    fresh: bool = False
 
 
 def size(channels: int, length: int, bits: int = FLOAT) -> int:
@@ -44,7 +45,7 @@ def levels(block: Block, bits: int) -> tuple[Array, Array]:
 
 def to_binary(block: Block, bits: int = FLOAT) -> bytes:
     samples, count = block.samples, block.stop - block.index
-    flags = RESENT if block.resent else 0
+    flags = RESENT * block.resent + FRESH * block.fresh
     header = HEADER.pack(
         VERSION, flags, bits, len(samples), block.boot, block.index, count, block.history
     )
@@ -75,7 +76,7 @@ def from_binary(node: str, payload: bytes) -> Block:
         samples = _dequantise(payload, channels, length, bits)
     if not np.isfinite(samples).all():
         raise Unreadable("not finite")
-    return Block(node, boot, index, history, samples, bool(flags & RESENT))
+    return Block(node, boot, index, history, samples, bool(flags & RESENT), bool(flags & FRESH))
 
 
 def to_json(block: Block) -> bytes:
@@ -87,6 +88,7 @@ def to_json(block: Block) -> bytes:
             history=block.history,
             samples=(samples.ravel() if len(block.samples) == 1 else samples).tolist(),
             resent=block.resent,
+            fresh=block.fresh,
         )
     )
 
@@ -97,7 +99,9 @@ def from_json(node: str, twin: JsonBlock) -> Block:
     except ValueError:
         raise Unreadable("malformed", "samples differ in their number of channels") from None
     _check(len(samples), samples.shape[1] - twin.history, twin.history)
-    return Block(node, twin.boot, twin.index, twin.history, _single(samples), twin.resent)
+    return Block(
+        node, twin.boot, twin.index, twin.history, _single(samples), twin.resent, twin.fresh
+    )
 
 
 def _dequantise(payload: bytes, channels: int, length: int, bits: int) -> Array:

@@ -32,6 +32,7 @@ class Block(Struct, frozen=True, eq=False):
     history: int
     samples: Array  # (channels, history + count)
     resent: bool = False
+    fresh: bool = False  # the oldest sample does not go on from the one before it
     full_scale: Array | None = None  # (2, channels) lowest and highest level, if it is quantised
 
     @property

@@ -1,16 +1,41 @@
-"""Files to samples, names and states."""
+"""Files to samples, names and states. A reader is one function and one row of `READERS`."""
 
+import importlib
+from functools import lru_cache
 from pathlib import Path
 
 from fusion.errors import InputError
-from fusion.recordings.recording import Recording
+from fusion.recordings.recording import Hints, Recording
+
+# Imported on first use.
+READERS = {
+    ("table", "open_table"): (".csv", ".tsv", ".txt", ".arff"),
+    ("edf", "open_edf"): (".edf", ".bdf"),
+    ("audio", "open_audio"): (".wav", ".flac"),
+    ("arrays", "open_array"): (".npy", ".npz"),
+}
 
 
-def open_recording(path: Path, rate: float | None, label_column: str | None) -> Recording:
-    from fusion.recordings.edf import open_edf
-    from fusion.recordings.table import open_table
+def is_audio(path: Path) -> bool:
+    return path.suffix.lower() in READERS["audio", "open_audio"]
 
+
+def open_recording(path: Path, hints: Hints) -> Recording:
     try:
-        return open_table(path, rate, label_column) if path.suffix == ".csv" else open_edf(path)
+        about = path.stat()
+        if path.is_dir():
+            raise InputError(f"{path} is a folder: name the files in it")
+        return _open(path.absolute(), path, hints, (about.st_mtime_ns, about.st_size))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+@lru_cache(maxsize=64)  # a sweep opens the same files for every point
+def _open(place: Path, path: Path, hints: Hints, version: tuple[int, int]) -> Recording:
+    for (module, function), suffixes in READERS.items():
+        if path.suffix.lower() in suffixes:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), function)(path, hints)
+    known = ", ".join(suffix for suffixes in READERS.values() for suffix in suffixes)
+    raise InputError(
+        f"{path} is not of a known kind: export it as, or rename it to, one of {known}"
+    )

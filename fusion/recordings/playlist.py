@@ -1,43 +1,163 @@
-"""Recordings played one after another, with their labels turned into states."""
+"""Recordings played one after another, as nodes with states."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
+from fusion.arrays import Array
 from fusion.bandpass import BandPass, design
 from fusion.errors import InputError, listing
-from fusion.recordings.recording import NOISE, TARGET, Chunk, Recording
+from fusion.limits import MAX_CHANNELS
+from fusion.protocol.blocks import LARGEST
+from fusion.recordings import is_audio, open_recording
+from fusion.recordings.events import read_events
+from fusion.recordings.recording import NONE, Chunk, Gap, Hints, Recording, folded, matching
+from fusion.recordings.source import Source
+from fusion.recordings.states import Timeline
+from fusion.recordings.together import belong_side_by_side, side_by_side
+
+RATE_TOLERANCE = 2e-3  # a rate from a time column is not exact
 
 
 class Playlist:
-    def __init__(
-        self, recordings: Sequence[Recording], target: str, noise: str, band: list[float] | None
-    ) -> None:
+    def __init__(self, source: Source, flags: bool = False) -> None:
+        """`flags`: messages name options of the command line, not keys of a scenario."""
+        picks = tuple(source.channels), tuple(source.exclude)
+        self.hints = hints = Hints(source.rate, source.label_column, source.encoding, *picks, flags)
+        self._recordings = recordings = _opened(source, hints)
         first = recordings[0]
-        self.names, self.rate = first.names, first.rate
-        self.length = sum(recording.length for recording in recordings)
-        self.notes = [f"{r.path.name}: {note}" for r in recordings for note in r.notes]
-        self._recordings = recordings
-        self._sections = design(band, self.rate) if band else None
-        self._codes = {target: TARGET, noise: NOISE}
+        self.rate, self.length = first.rate, sum(recording.length for recording in recordings)
+        self.notes = _notes(recordings)
+        matching(source.exclude, [n for r in recordings for n in r.names + r.unused], first.path)
+        self.nodes = _nodes(source, first)  # each one's channels; a chunk's rows run in this order
+        self._names = [name for channels in self.nodes.values() for name in channels]
+        self._rows = [_rows(recording, first, self._names, hints) for recording in recordings]
+        self.timeline = Timeline(recordings, source.target, source.noise, hints)
+        self.notes += self.timeline.notes
+        self._sections = design(source.band, self.rate) if source.band else None
+        stretches, sample, seconds = [], 0, 0.0
         for recording in recordings:
-            if (recording.names, recording.rate) != (self.names, self.rate):
-                raise InputError(f"{recording.path} differs from {first.path} in channels or rate")
-        labels = sorted({span.label for r in recordings for span in r.spans})
-        for label in (target, noise):
-            if label not in labels:
-                raise InputError(f"{first.path} has no label {label!r}; it has {listing(labels)}")
+            stretches += [(sample + s, seconds + t) for s, t in (Gap(0, 0.0), *recording.gaps)]
+            sample, seconds = sample + recording.length, seconds + recording.duration
+        self._stretches = np.array(stretches)  # first sample and its time
+        self._starts = self._stretches[:, 0].copy()
+        self.missing: Counter[str] = Counter()  # empty values by channel, in the last pass
 
     def chunks(self) -> Iterator[Chunk]:
-        index = 0
-        for recording in self._recordings:
-            front_end = None if self._sections is None else BandPass(self._sections)
-            start = 0
-            for samples in recording.blocks():
-                states = np.zeros(samples.shape[1], np.int8)
-                for span in recording.spans:
-                    if code := self._codes.get(span.label):
-                        states[max(span.start - start, 0) : max(span.stop - start, 0)] = code
-                yield Chunk(index, front_end(samples) if front_end else samples, states, not start)
-                start += len(states)
-                index += len(states)
+        """No chunk holds a join or a gap, and the band-pass starts again after each."""
+        self.missing.clear()
+        offset, front_end = 0, None
+        for recording, rows in zip(self._recordings, self._rows, strict=True):
+            breaks = np.array([0, *(gap.sample for gap in recording.gaps)])
+            start, last = 0, None
+            for block in recording.blocks():
+                stop = start + block.shape[1]
+                states = self.timeline.states(offset + start, offset + stop)
+                block = self._filled(block[rows], states, last)
+                last, inside = block[:, -1], breaks[(breaks >= start) & (breaks < stop)].tolist()
+                for begin, end in pairwise(sorted({start, *inside, stop})):
+                    if (fresh := begin in inside) and self._sections is not None:
+                        front_end = BandPass(self._sections)
+                    span = slice(begin - start, end - start)
+                    samples = front_end(block[:, span]) if front_end else block[:, span]
+                    yield Chunk(offset + begin, samples, states[span], fresh)
+                start = stop
+            if start != recording.length:
+                raise InputError(f"{recording.path} changed while it was read: try again")
+            offset += start
+
+    def seconds(self, index: int, count: int) -> Array:
+        """The times of some samples, with the gaps counted."""
+        indices = np.arange(index, index + count)
+        samples, began = self._stretches[np.searchsorted(self._starts, indices, "right") - 1].T
+        return began + (indices - samples) / self.rate
+
+    def _filled(self, block: Array, states: Array, last: Array | None) -> Array:
+        """A missing value repeats the one before, and its sample teaches nothing."""
+        known = np.abs(block) <= LARGEST
+        if known.all():
+            return block
+        self.missing.update(dict(zip(self._names, (~known).sum(axis=1).tolist(), strict=True)))
+        states[~known.all(axis=0)] = NONE
+        if last is None:
+            last = np.where(known, block, 0)[np.arange(len(block)), known.argmax(axis=1)]
+        places = np.maximum.accumulate(known * np.arange(1, block.shape[1] + 1), axis=1)
+        return np.take_along_axis(np.column_stack([last, block]), places, axis=1)
+
+
+def _opened(source: Source, hints: Hints) -> list[Recording]:
+    paths = list(map(Path, source.files))
+    # With an events file, the label column is one of its own.
+    for_files = replace(hints, label_column=None) if source.events else hints
+    whole = replace(for_files, channels=(), exclude=())
+    together = source.side_by_side
+    if together is None and all(map(is_audio, paths)):
+        together = belong_side_by_side([open_recording(path, whole) for path in paths], hints)
+    if together:
+        recordings = [side_by_side([open_recording(path, whole) for path in paths], hints)]
+    else:
+        recordings = [open_recording(path, for_files) for path in paths]
+    if not source.events:
+        return recordings
+    if len(source.events) != len(recordings):
+        raise InputError(
+            f"{hints.option('events')} has {len(source.events)} files for {len(recordings)} "
+            "recordings in sequence: give one for each, in the same order"
+        )
+    labelled = []
+    for recording, name in zip(recordings, source.events, strict=True):
+        spans, note = read_events(Path(name), recording, hints)
+        labelled.append(replace(recording, spans=spans, notes=[*recording.notes, note]))
+    return labelled
+
+
+def _notes(recordings: Sequence[Recording]) -> list[str]:
+    first, count = recordings[0], len(recordings)
+    what = first.path.name if count == 1 else f"{count} files in sequence"
+    seconds = sum(recording.duration for recording in recordings)
+    notes = [f"{what}: {len(first.names)} channels at {first.rate:g} Hz, {seconds:g} s"]
+    for recording in recordings:
+        for note in recording.notes:
+            shared = all(note in other.notes for other in recordings)
+            notes.append(note if shared else f"{recording.path.name}: {note}")
+    return list(dict.fromkeys(notes))
+
+
+def _nodes(source: Source, recording: Recording) -> dict[str, list[str]]:
+    """A channel that is in no group is a node by itself."""
+    names, owners = recording.names, dict[int, str]()
+    for node, patterns in source.nodes.items():
+        for place in matching(patterns, names, recording.path):
+            if (owner := owners.setdefault(place, node)) != node:
+                raise InputError(f"{names[place]!r} is in both {owner!r} and {node!r}: keep one")
+    nodes: dict[str, list[str]] = {}
+    for place, name in enumerate(names):
+        if place not in owners and name in source.nodes:
+            raise InputError(f"the node {name!r} has the name of a channel outside it: rename it")
+        nodes.setdefault(owners.get(place, name), []).append(name)
+    if max(map(len, nodes.values())) > MAX_CHANNELS:
+        raise InputError(f"a node has at most {MAX_CHANNELS} channels: split the group")
+    return nodes
+
+
+def _rows(recording: Recording, first: Recording, names: list[str], hints: Hints) -> list[int]:
+    """Where a later file has the first one's channels."""
+    if abs(recording.rate / first.rate - 1) > RATE_TOLERANCE:
+        raise InputError(
+            f"{recording.path} has {recording.rate:g} Hz, but {first.path} has {first.rate:g}: "
+            "resample one of them"
+        )
+    if is_audio(first.path) and len(recording.names) == len(first.names) == 1:
+        return [0]
+    places = {folded(name): place for place, name in enumerate(recording.names)}
+    places |= {name: place for place, name in enumerate(recording.names)}
+    if lacking := [name for name in names if name not in places and folded(name) not in places]:
+        raise InputError(
+            f"{recording.path} lacks {listing(lacking)}, which {first.path} has: "
+            f"leave them out with {hints.option('exclude')}"
+        )
+    return [places[name] if name in places else places[folded(name)] for name in names]

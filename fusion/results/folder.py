@@ -6,13 +6,16 @@ import json
 import os
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fusion import __version__
+from fusion.arrays import Array
 from fusion.center.tracker import Filtered
 from fusion.errors import InputError
 from fusion.protocol.messages import Selection
@@ -75,6 +78,18 @@ def refuse_used(path: Path) -> None:
         raise InputError(f"{path} exists and is not an empty folder: remove it or choose another")
 
 
+def output_header(filters: int) -> str:
+    return ",".join(["time,state", *(f"y{k + 1}" for k in range(filters))]) + "\n"
+
+
+def output_rows(times: Sequence[float], state: str | None, y: Array) -> str:
+    """Lines of output.csv. `y` is `(filters, count)`, and all NaN where there is no output."""
+    if np.isnan(y[0, 0]):
+        return "".join([f"{time:.12g},{state or ''}{',' * len(y)}\n" for time in times])
+    template = f"%.12g,{state or ''}{',%.8g' * len(y)}\n"
+    return "".join([template % row for row in zip(times, *y.tolist(), strict=True)])
+
+
 class RunFolder:
     def __init__(self, path: Path, rate: float, filters: int) -> None:
         refuse_used(path)
@@ -87,22 +102,18 @@ class RunFolder:
             self._stack.enter_context((path / name).open("x", encoding="utf-8", newline=""))
             for name in ("output.csv", "selections.csv")
         )
-        self._output.write(",".join(["time,state", *(f"y{k + 1}" for k in range(filters))]) + "\n")
+        self._output.write(output_header(filters))
         self._row(["time", "why", "sensors", "grq_db", "optimal", "switched", "note"])
         self.rows = 0
 
     def output(self, output: Filtered) -> None:
-        template = f"%.12g,{output.state or ''}{',%.8g' * self._filters}\n"
-        indices = range(output.index, output.index + output.y.shape[1])
-        rows = zip([index / self._rate for index in indices], *output.y.tolist(), strict=True)
-        self._write("".join([template % row for row in rows]), indices.stop)
+        self._write(output.index, output.state, output.y)
 
     def gap(self, stop: int, state: str | None) -> None:
         """Rows with no output, up to this sample."""
-        template = f"%.12g,{state or ''}{',' * self._filters}\n"
         while self.rows < stop:
-            indices = range(self.rows, min(self.rows + GAP_ROWS, stop))
-            self._write("".join([template % (i / self._rate) for i in indices]), indices.stop)
+            count = min(GAP_ROWS, stop - self.rows)
+            self._write(self.rows, state, np.full((self._filters, count), np.nan))
 
     def selection(self, s: Selection) -> None:
         sensors = ";".join(s.sensors)
@@ -125,9 +136,10 @@ class RunFolder:
         if self._made and not any(self.path.iterdir()):
             self.path.rmdir()
 
-    def _write(self, rows: str, stop: int) -> None:
+    def _write(self, index: int, state: str | None, y: Array) -> None:
+        stop = index + y.shape[1]
+        self._output.write(output_rows([i / self._rate for i in range(index, stop)], state, y))
         self.rows = stop
-        self._output.write(rows)
         self._output.flush()
 
     def _row(self, cells: list[object]) -> None:

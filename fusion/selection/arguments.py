@@ -1,6 +1,7 @@
 """Checks of what a user passes to `select`. Each error names its cause."""
 
 import math
+import re
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -29,6 +30,20 @@ def positive(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a finite number above 0, not {value!r}")
     return float(value)
+
+
+def budgets(option: str, text: str, most: int) -> list[int]:
+    """Rising, from text such as 2..12 or 2,4,8."""
+    found: set[int] = set()
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:\.\.\s*(\d{1,9})\s*)?", part)
+        if not match or (low := int(match[1])) > (high := int(match[2] or match[1])):
+            raise InputError(f"{option} cannot be {text!r}: write it as 4, 2..12 or 2,4,8")
+        if low < 1 or high > most:
+            wrong = high if low else low
+            raise InputError(f"with {most} sensors, {option} must be from 1 to {most}, not {wrong}")
+        found.update(range(low, high + 1))
+    return sorted(found)
 
 
 def covariance(name: str, value: Any) -> Array:

@@ -5,17 +5,14 @@ quantisation. They start when the center makes its first selection.
 """
 
 from collections import Counter
-from itertools import chain, pairwise
-
-import numpy as np
 
 from fusion.center.condition import Conditioner
 from fusion.center.covariance import Covariances
 from fusion.center.layout import Layout
-from fusion.center.states import States
+from fusion.center.replay import Replay
 from fusion.center.stretch import Stretch
 from fusion.center.tracker import Tracker
-from fusion.recordings.recording import STATES, Chunk
+from fusion.recordings.recording import Chunk
 from fusion.settings import Tuning
 from netsim.score.card import Card
 from netsim.score.truth import Truth
@@ -53,11 +50,10 @@ class Baseline:
 class Baselines:
     def __init__(self, tuning: Tuning, layout: Layout, truth: Truth | None, seed: int) -> None:
         self._tuning, self._layout, self._truth, self._seed = tuning, layout, truth, seed
-        self._states = States(tuning.history, tuning.guard_samples)
-        self._conditioner = Conditioner.tuned(tuning, Counter())
+        step = max(tuning.block_samples, tuning.survey_samples // 3)
+        conditioner = Conditioner.tuned(tuning, Counter())
+        self._replay = Replay(layout, conditioner, step, tuning.guard_samples)
         self._seen = Covariances.tuned(layout, tuning)
-        self._tail = np.empty((sum(layout.channels), 0))
-        self._step = max(tuning.block_samples, tuning.survey_samples // 3)
         self.all: dict[str, Baseline] = {}
 
     def begin(self, first_set: tuple[str, ...]) -> None:
@@ -75,23 +71,14 @@ class Baselines:
                 self.all[name] = Baseline(tuning, self._layout.only(nodes), seen, self._truth)
 
     def add(self, chunk: Chunk, dead: frozenset[str]) -> None:
-        history = self._tuning.history
-        for offset in np.flatnonzero(np.diff(chunk.states, prepend=-1)).tolist():
-            self._states.set(chunk.index + offset, STATES[chunk.states[offset]])
-        samples = chunk.samples if chunk.fresh else np.hstack([self._tail, chunk.samples])
-        self._tail = samples[:, max(samples.shape[1] - history, 0) :]
         live = self._layout.only(self._layout.names - dead)
-        first = chunk.stop - samples.shape[1] + history
-        if not live.nodes or first >= chunk.stop:
-            return
-        whole = Stretch(first, live, samples[self._layout.channels_of(live)])
-        for start, stop in pairwise([*range(first, chunk.stop, self._step), chunk.stop]):
-            conditioned = self._conditioner.take(whole.cut(start, stop, None, False))
-            for stretch in chain.from_iterable(map(self._states.split, conditioned)):
-                if not self.all:
-                    sound = self._seen.layout.only(live.names.difference(self._conditioner.faulty))
-                    if sound.nodes and sound != self._seen.layout:
-                        self._seen = self._seen.only(sound)
-                    self._seen.learn(stretch)
-                for baseline in self.all.values():
-                    baseline.take(stretch)
+        for stretch in self._replay.take(chunk, live):
+            if not self.all:
+                sound = self._seen.layout.only(
+                    live.names.difference(self._replay.conditioner.faulty)
+                )
+                if sound.nodes and sound != self._seen.layout:
+                    self._seen = self._seen.only(sound)
+                self._seen.learn(stretch)
+            for baseline in self.all.values():
+                baseline.take(stretch)

@@ -11,7 +11,7 @@ from fusion.arrays import Array
 from fusion.center.filterbank import Filter
 from fusion.center.layout import Layout
 from fusion.errors import InputError
-from fusion.gevd import decibels
+from fusion.gevd import achieved, decibels
 from fusion.selection import select
 from fusion.settings import Tuning
 from netsim.world.field import Field
@@ -19,13 +19,6 @@ from netsim.world.network import Network
 from netsim.world.scene import Scene
 
 DRIFT_STEP = 0.01  # samples of clock error under which the covariances are not worked out again
-
-
-def achieved(weights: Array, target: Array, noise: Array) -> float:
-    """The GRQ, in dB, of the K outputs once they are decorrelated in the noise."""
-    live = weights[:, weights.any(axis=0)]
-    ratio = np.linalg.solve(live.T @ noise @ live, live.T @ target @ live)
-    return decibels(np.trace(ratio) / weights.shape[1])
 
 
 @dataclass(frozen=True)

@@ -149,14 +149,16 @@ class Node:
                 return
             # The delay line starts empty on waking, and again at a join between recordings.
             oldest = max(start - self._history, self._since)
-            for begin, end in pairwise([oldest, *tape.joins(oldest, stop), stop]):
+            joins = tape.joins(oldest, stop)
+            for begin, end in pairwise(sorted({oldest, *joins, stop})):
                 if end > start:
                     if lateness:
                         samples = tape.read_late(self._rows, begin, end, lateness * self._rate)
                     else:
                         samples = tape.read(self._rows, begin, end).copy()
                     index = max(begin, start)
-                    block = Block(self.name, self._boot, origin + index, index - begin, samples)
+                    head = self.name, self._boot, origin + index, index - begin
+                    block = Block(*head, samples, fresh=begin in joins)
                     if self._table.bits != FLOAT:
                         block = replace(block, full_scale=self._full_scale(samples))
                     self._kept.append(block)

@@ -1,11 +1,10 @@
 """What the sensors measure, from a field or from recordings."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from fusion.errors import InputError
-from fusion.recordings import open_recording
 from fusion.recordings.playlist import Playlist
 from fusion.recordings.recording import Chunk
 from fusion.settings import check_name
@@ -23,6 +22,7 @@ class Signals:
     chunks: Callable[[], Iterator[Chunk]]
     truth: Field | None = None
     notes: list[str] = field(default_factory=list)
+    missing: Counter[str] = field(default_factory=Counter)  # empty values so far, by channel
 
     @property
     def duration(self) -> float:
@@ -37,16 +37,13 @@ def open_signals(scenario: Scenario) -> Signals:
         return Signals(truth.rate, length, dict.fromkeys(truth.names, 1), truth.chunks, truth)
 
     assert scenario.recording
-    table = scenario.recording
-    recordings = [
-        open_recording(Path(file), table.rate, table.label_column) for file in table.files
-    ]
-    playlist = Playlist(recordings, table.target, table.noise, table.band)
+    playlist = Playlist(scenario.recording)
     length = max(1, round(duration * playlist.rate)) if duration else playlist.length
     if length > playlist.length:
         raise InputError(
             f"duration is {duration:g} s, but the recording lasts "
             f"{playlist.length / playlist.rate:g} s: lower it, or leave it out to play all"
         )
-    channels = dict.fromkeys(map(check_name, playlist.names), 1)
-    return Signals(playlist.rate, length, channels, playlist.chunks, notes=playlist.notes)
+    channels = {check_name(node): len(names) for node, names in playlist.nodes.items()}
+    about = playlist.notes, playlist.missing
+    return Signals(playlist.rate, length, channels, playlist.chunks, None, *about)

@@ -50,8 +50,10 @@ class Tape:
         return np.stack([np.correlate(row, taps, "valid") for row in samples])
 
     def joins(self, start: int, stop: int) -> list[int]:
-        """The samples after `start` and before `stop` that do not go on from the one before."""
-        return [c.index for c in self._covering(start, stop) if c.fresh and c.index > start]
+        """The samples in this range that do not go on from the one before."""
+        return [
+            c.index for c in self._covering(start, stop) if c.fresh and c.index >= max(start, 1)
+        ]
 
     def _covering(self, start: int, stop: int) -> list[Chunk]:
         if self._last[0] == (start, stop):  # every node asks for the same block

@@ -75,7 +75,6 @@ def test_a_grown_study_reuses_its_work_but_never_stale_work(tmp_path, monkeypatc
     for option in ("--seed", "--filters"):
         assert ": 0 already done" in compare(tmp_path, option, "2", "--runs", "1").stderr
     monkeypatch.setattr(trial, "SOURCES", trial.SOURCES[1:])
-    monkeypatch.setattr(trial, "_fingerprint", trial._fingerprint.__wrapped__)
     assert ": 0 already done" in compare(tmp_path, "--runs", "1").stderr
 
 

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from fusion.live.feed import causes, fields, topics
-from fusion.live.feed.table import FieldPath, Topic, listed
+from fusion.live.feed.table import FieldPath, Topic
 from fusion.protocol.messages import Label, Unreadable
-from fusion.tomlfile import Table
+from fusion.tomlfile import Table, listed
 
 MAX_WORD = 64
 

@@ -7,13 +7,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from fusion.limits import MAX_CHANNELS
 from fusion.live.feed import topics
 from fusion.settings import Name
-from fusion.tomlfile import Table
+from fusion.tomlfile import Table, listed
 
 MAX_FOREIGN_NODES = 256
-
-
-def listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
 
 
 Topic = Annotated[str, AfterValidator(topics.check)]

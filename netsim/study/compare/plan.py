@@ -1,12 +1,11 @@
 """The options of a comparison, checked once."""
 
 import math
-import re
 from dataclasses import dataclass
 
 from fusion.errors import InputError, suggest
 from fusion.limits import MAX_LAGS, MAX_ROWS
-from fusion.selection import METHODS
+from fusion.selection import METHODS, arguments
 from netsim.scenario import MAX_SOURCES
 
 MAX_SENSORS = MAX_SOURCES // 2  # a problem has up to 2C sources of a kind
@@ -85,15 +84,7 @@ def spell(budgets: tuple[int, ...]) -> str:
 def _budgets(text: str | None, sensors: int) -> tuple[int, ...]:
     if text is None:
         return tuple(range(min(2, sensors // 2), sensors // 2 + 1))
-    budgets: set[int] = set()
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:\.\.\s*(\d{1,9})\s*)?", part)
-        if not match or (low := int(match[1])) > (high := int(match[2] or match[1])):
-            raise InputError(f"--budgets cannot be {text!r}: write them as 2..12 or 2,4,8")
-        for budget in (low, high):
-            within(f"with {sensors} sensors, --budgets", budget, 1, sensors)
-        budgets.update(range(low, high + 1))
-    return tuple(sorted(budgets))
+    return tuple(arguments.budgets("--budgets", text, sensors))
 
 
 def _methods(text: str | None, filters: int) -> tuple[str, ...]:

@@ -1,0 +1,121 @@
+"""The files that `fusion select` can write: the filters, the filtered signal, and a plot."""
+
+import io
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.center.filterbank import Filterbank
+from fusion.center.layout import Layout
+from fusion.errors import InputError
+from fusion.offline.folds import Folds, Progress, Signal
+from fusion.offline.validate import Answer
+from fusion.recordings.recording import STATES
+from fusion.results.folder import output_header, output_rows, write_atomically
+
+FORMAT = 1
+HEADROOM = 0.5  # of full scale, for the peak of a WAV file
+PIECE = 1 << 14
+
+
+def check_new(path: Path | None, option: str, *suffixes: str) -> None:
+    if path and path.suffix.lower() not in suffixes:
+        raise InputError(f"{option} writes {' or '.join(suffixes)} files, not {path.name!r}")
+    if path and path.exists():
+        raise InputError(f"{path} exists: remove it, or give {option} another name")
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def filterbank(folds: Folds, answer: Answer) -> Filterbank:
+    part = folds.layout.only(answer.sensors)
+    index = np.ix_(*[folds.layout.rows_of(part)] * 2)
+    r1, r2 = (r[index] for r in folds.matrices())
+    return Filterbank(part, r1, r2, answer.choice.weights.shape[1])
+
+
+def save_filters(path: Path, signal: Signal, bank: Filterbank, sections: Array | None) -> None:
+    used, file = bank.whole, io.BytesIO()
+    channels = [name for node in used.layout.nodes for name in signal.playlist.nodes[node]]
+    np.savez(
+        file,
+        format=FORMAT,
+        sensors=used.layout.nodes,
+        channels=channels,
+        rate=signal.playlist.rate,
+        weights=used.weights.reshape(len(channels), signal.lags, -1),
+        sos=np.empty((0, 6)) if sections is None else sections,
+    )
+    write_atomically(path, file.getvalue())
+
+
+def _filtered(
+    signal: Signal, bank: Filterbank, part: Layout, progress: Progress
+) -> Iterator[tuple[int, Array]]:
+    """Every sample in order, as (index, outputs): NaN where there is no output."""
+    replay, done, filters = signal.replay(Counter()), 0, bank.whole.weights.shape[1]
+
+    def blank(stop: int) -> Iterator[tuple[int, Array]]:
+        for start in range(done, stop, PIECE):
+            yield start, np.full((filters, min(PIECE, stop - start)), np.nan)
+
+    for stretch in signal.stretches(replay, part, progress):
+        if used := bank.present(stretch.layout.names):
+            yield from blank(stretch.index)
+            yield stretch.index, used.weights.T @ stretch.lines(used.layout)
+            done = stretch.stop
+    yield from blank(signal.playlist.length)
+
+
+def write_signal(
+    path: Path, signal: Signal, bank: Filterbank, part: Layout, progress: Progress
+) -> None:
+    playlist, filters = signal.playlist, bank.whole.weights.shape[1]
+    if path.suffix.lower() == ".wav":
+        import soundfile
+
+        peak = max(
+            np.abs(np.nan_to_num(y)).max() for _, y in _filtered(signal, bank, part, progress)
+        )
+        wav = soundfile.SoundFile(path, "x", max(round(playlist.rate), 1), filters, "FLOAT")
+        with closing(wav):
+            for _, y in _filtered(signal, bank, part, progress):
+                wav.write(np.nan_to_num(y.T) * (HEADROOM / (peak or 1)))
+        return
+    with path.open("x", encoding="utf-8", newline="") as file:
+        file.write(output_header(filters))
+        for index, y in _filtered(signal, bank, part, progress):
+            states = playlist.timeline.states(index, index + y.shape[1])
+            starts = np.flatnonzero(np.diff(states, prepend=-1)).tolist()
+            for start, piece in zip(starts, np.split(y, starts[1:], axis=1), strict=True):
+                times = playlist.seconds(index + start, piece.shape[1])
+                file.write(output_rows(times.tolist(), STATES[states[start]], piece))
+
+
+def plot(path: Path, answers: Sequence[Answer]) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    from fusion.results.page import BLUE, ORANGE, legend_below, styled
+
+    with styled():
+        figure = Figure((6.5, 4))
+        axes = figure.subplots()
+        budgets = [answer.budget for answer in answers]
+        fitted = [answer.choice.grq_db for answer in answers]
+        axes.plot(budgets, fitted, "s--", color=ORANGE, label="on all of the data")
+        if all(answer.folds_db for answer in answers):
+            held_out = np.array([answer.held_out_db for answer in answers])
+            axes.plot(budgets, held_out, "o-", color=BLUE, label="held out")
+            low, high = ([extreme(answer.folds_db) for answer in answers] for extreme in (min, max))
+            axes.fill_between(
+                budgets, low, high, color=BLUE, alpha=0.13, lw=0, label="range of the folds"
+            )
+        axes.set(xlabel="budget M (sensors)", ylabel="GRQ (dB)")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        legend_below(figure)
+        figure.savefig(path, dpi=150)

@@ -1,0 +1,110 @@
+"""One pass over a recording: its covariances, kept apart for a few stretches of time."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.center.condition import Conditioner
+from fusion.center.covariance import LABELS
+from fusion.center.layout import Layout
+from fusion.center.replay import Replay
+from fusion.center.stretch import Stretch
+from fusion.errors import InputError, listing
+from fusion.recordings.playlist import Playlist
+from fusion.recordings.recording import NOISE, TARGET
+
+FOLDS = 5
+MOSTLY_ABSENT = 0.1  # of the labelled time; a node that is stuck for longer is left out
+Progress = Callable[[float, float], None]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A playlist as the center would see it."""
+
+    playlist: Playlist
+    lags: int
+    band: Sequence[float] | None
+    clean: bool
+
+    @property
+    def layout(self) -> Layout:
+        nodes = self.playlist.nodes
+        return Layout(tuple(nodes), tuple(map(len, nodes.values())), self.lags)
+
+    def replay(self, counts: Counter[str]) -> Replay:
+        rate = self.playlist.rate
+        conditioner = Conditioner(rate, self.lags, self.band, self.clean, counts)
+        return Replay(self.layout, conditioner, step=int(np.clip(2 * rate, 256, 4096)))
+
+    def stretches(self, replay: Replay, part: Layout, progress: Progress) -> Iterator[Stretch]:
+        for chunk in self.playlist.chunks():
+            yield from replay.take(chunk, part)
+            progress(chunk.stop, self.playlist.length)
+
+
+@dataclass(frozen=True)
+class Folds:
+    layout: Layout
+    scatters: Array  # (folds, 2, rows, rows): target, noise
+    counts: Array  # (folds, 2)
+    notes: list[str]
+    sections: Array | None  # of the filter that every channel passed
+
+    def matrices(self, folds: Sequence[int] | range = range(FOLDS)) -> tuple[Array, Array]:
+        r1, r2 = (
+            sum(self.scatters[f] for f in folds) / self.counts[list(folds)].sum(0)[:, None, None]
+        )
+        return r1, r2
+
+
+def gather(signal: Signal, progress: Progress) -> Folds:
+    """Each fold has a fifth of each state's time, so ranges that do not interleave work too."""
+    folds, absent, usable = _one_pass(signal, signal.layout, progress)
+    bad = [node for node in signal.layout.nodes if absent[node] > MOSTLY_ABSENT * usable]
+    if bad and len(bad) < len(signal.layout.nodes):
+        folds, *_ = _one_pass(signal, signal.layout.only(signal.layout.names - set(bad)), progress)
+        folds.notes.insert(0, f"left out {listing(bad)}: flat, stuck or clipped for long")
+    playlist = signal.playlist
+    if missing := +playlist.missing:
+        worst, count = missing.most_common(1)[0]
+        folds.notes.append(
+            f"{missing.total()} values are missing, and their samples are not used; {worst!r} "
+            f"lacks most, {count} ({playlist.hints.option('exclude')} leaves a channel out)"
+        )
+    for state, count in zip(LABELS, folds.counts.sum(axis=0), strict=True):
+        if count < 2:
+            why = "; ".join(folds.notes) or "its spans are shorter than the lags or the settling"
+            raise InputError(f"no usable sample of the {state} state is left: {why}")
+    return folds
+
+
+def _one_pass(signal: Signal, part: Layout, progress: Progress) -> tuple[Folds, Counter[str], int]:
+    """Also gives each node's absent samples, out of those for which half the nodes are there."""
+    scatters, counts = np.zeros((FOLDS, 2, part.size, part.size)), np.zeros((FOLDS, 2), int)
+    totals = [signal.playlist.timeline.counts[code] for code in (TARGET, NOISE)]
+    faults, absent, usable = Counter[str](), Counter[str](), 0
+    replay = signal.replay(faults)
+    for stretch in signal.stretches(replay, part, progress):
+        if not stretch.state:
+            continue
+        if 2 * len(stretch.layout.nodes) >= len(part.nodes):
+            usable += stretch.count
+            absent.update(dict.fromkeys(part.names - stretch.layout.names, stretch.count))
+        if stretch.lesson(part):
+            state, lines = LABELS.index(stretch.state), stretch.lines(part)
+            before = signal.playlist.timeline.before(stretch.index, (TARGET, NOISE)[state])
+            folds = np.minimum(
+                (before + np.arange(stretch.count)) * FOLDS // totals[state], FOLDS - 1
+            )
+            for fold in range(folds[0], folds[-1] + 1):
+                own = lines if folds[0] == folds[-1] else lines[:, folds == fold]
+                scatters[fold, state] += own @ own.T
+                counts[fold, state] += own.shape[1]
+    notes = [f"kept out: {count:,} {cause}" for cause, count in (+faults).items()]
+    if replay.conditioner.filters and not signal.band:
+        notes.append("offsets were removed by a high-pass")
+    return Folds(part, scatters, counts, notes, replay.conditioner.sections), absent, usable

@@ -1,0 +1,73 @@
+"""Labels from a file of their own: a BIDS events.tsv, or an Audacity label track."""
+
+import math
+from bisect import bisect_right
+from pathlib import Path
+
+from fusion.errors import InputError, listing
+from fusion.recordings.recording import Hints, Recording, Span, folded
+
+LABEL_COLUMNS = ("trial_type", "value", "label", "description", "event_type")
+NOT_GIVEN = ("", "n/a")
+
+
+def read_events(path: Path, recording: Recording, hints: Hints) -> tuple[list[Span], str]:
+    """The spans, and a note. An event without a length lasts until the next one."""
+    from fusion.recordings.table import text_rows
+
+    try:
+        rows = [(line, row) for line, row in text_rows(path, hints.encoding) if any(row)]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    header = [folded(name) for name in rows[0][1]] if rows else []
+    events = []
+    if "onset" in header:
+        wanted = [folded(hints.label_column or ""), *LABEL_COLUMNS]
+        if not (column := next((name for name in wanted if name and name in header), None)):
+            raise InputError(
+                f"{path} has no trial_type among {listing(header)}: "
+                f"name its column of labels with {hints.option('label_column')}"
+            )
+        for line, row in rows[1:]:
+            cells = dict(zip(header, row, strict=False))
+            onset = _seconds(cells.get("onset", ""), path, line)
+            given = folded(length := cells.get("duration", "")) not in NOT_GIVEN
+            stop = onset + _seconds(length, path, line) if given else onset
+            events.append((onset, stop, cells.get(column, ""), line))
+        note = f"labels from the column {column!r} of {path.name}"
+    else:
+        for line, row in rows:
+            if row[0] != "\\":  # Audacity's line for a label's frequency range
+                start, end, label = [*row, "", ""][:3]
+                events.append((_seconds(start, path, line), _seconds(end, path, line), label, line))
+        note = f"labels from {path.name}, read as start, end and label"
+
+    onsets, spans = [*sorted(event[0] for event in events), recording.duration], []
+    if onsets[0] >= recording.duration:
+        raise InputError(
+            f"{path} has no event within the {recording.duration:g} s of {recording.path.name}: "
+            "give its own events, in seconds"
+        )
+    for onset, stop, label, line in events:
+        if stop < onset:
+            raise InputError(f"{path}, line {line}: the event ends before it starts; correct it")
+        if stop == onset:
+            stop = onsets[min(bisect_right(onsets, onset, hi=len(events)), len(events))]
+        spans.append(Span(recording.sample_at(onset), recording.sample_at(stop), label))
+    if any(onset == stop for onset, stop, *_ in events):
+        note += "; one without a length lasts until the next"
+    if late := sum(onset >= recording.duration for onset, *_ in events):
+        note += f"; {late} lie past the end of the recording"
+    return spans, note
+
+
+def _seconds(text: str, path: Path, line: int) -> float:
+    try:
+        if math.isfinite(seconds := float(text.replace(",", "."))):
+            return seconds
+    except ValueError:
+        pass
+    raise InputError(
+        f"{path}, line {line}: {text!r:.40} is not a time in seconds. Give a BIDS events.tsv, "
+        "or lines of start, end and label"
+    )

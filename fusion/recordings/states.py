@@ -1,0 +1,112 @@
+"""From what the user calls target and noise to the state of each sample."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.errors import InputError, listing
+from fusion.recordings.recording import NOISE, TARGET, Hints, Recording, folded
+
+_NUMBER = r"\s*(\d+(?:\.\d+)?|\.\d+)?\s*"
+RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}")
+
+
+class Timeline:
+    """Over recordings in sequence. A sample that both states claim is in neither."""
+
+    def __init__(
+        self, recordings: Sequence[Recording], target: list[str], noise: list[str], hints: Hints
+    ) -> None:
+        self._recordings, self._hints = recordings, hints
+        self._offsets = np.cumsum([0, *(recording.length for recording in recordings)])
+        self._labels = {folded(span.label): span.label for r in recordings for span in r.spans}
+        self.notes: list[str] = []
+        claims = [np.array(list(self._spans(words))).reshape(-1, 2) for words in (target, noise)]
+        # Between two edges the state is constant.
+        self._edges = np.unique(np.concatenate([[0, self._offsets[-1]], *map(np.ravel, claims)]))
+        is_target, is_noise = (
+            np.searchsorted(np.sort(starts), self._edges, "right")
+            > np.searchsorted(np.sort(stops), self._edges, "right")
+            for starts, stops in (claim.T for claim in claims)
+        )
+        self._codes = (TARGET * (is_target > is_noise) + NOISE * (is_noise > is_target)).astype(
+            np.int8
+        )
+        lengths = np.diff(self._edges, append=self._edges[-1])
+        self._totals = {c: np.cumsum(lengths * (self._codes == c)) for c in (TARGET, NOISE)}
+        self.counts = {code: int(totals[-1]) for code, totals in self._totals.items()}
+        both = lengths[is_target & is_noise].sum() / recordings[0].rate
+        for name, code in (("target", TARGET), ("noise", NOISE)):
+            if not self.counts[code]:
+                why = "the other state has the same samples" if both else "it covers no sample"
+                raise InputError(
+                    f"nothing is left for {hints.option(name)}, since {why}: change it"
+                )
+        if both:
+            self.notes.append(f"{both:g} s are both target and noise, and count as neither")
+
+    def states(self, start: int, stop: int) -> Array:
+        return self._codes[np.searchsorted(self._edges, np.arange(start, stop), "right") - 1]
+
+    def before(self, index: int, code: int) -> int:
+        """How many samples of its state come before a sample that is in that state."""
+        place = np.searchsorted(self._edges, index, "right") - 1
+        return int(self._totals[code][place] - (self._edges[place + 1] - index))
+
+    def _spans(self, words: list[str]) -> Iterator[tuple[int, int]]:
+        for word in words:
+            for part in [word] if self._knows(word) else word.split(","):
+                if folded(part) in self._labels:
+                    yield from self._labelled(folded(part))
+                elif self._knows(part):
+                    yield from self._whole_files(folded(part))
+                elif found := RANGE.fullmatch(part):
+                    yield self._range(part, float(found[1] or 0), float(found[2] or "inf"))
+                else:
+                    raise self._unknown(part.strip())
+
+    def _knows(self, word: str) -> bool:
+        return folded(word) in self._labels or any(self._whole_files(folded(word)))
+
+    def _labelled(self, label: str) -> Iterator[tuple[int, int]]:
+        same = {
+            text
+            for text in {s.label for r in self._recordings for s in r.spans}
+            if folded(text) == label
+        }
+        for recording, offset in zip(self._recordings, self._offsets, strict=False):
+            for start, stop, text in recording.spans:
+                if text in same and (start := max(start, 0)) < (
+                    stop := min(stop, recording.length)
+                ):
+                    yield offset + start, offset + stop
+
+    def _whole_files(self, name: str) -> Iterator[tuple[int, int]]:
+        for recording, offset in zip(self._recordings, self._offsets, strict=False):
+            if name in (folded(recording.path.name), folded(str(recording.path))):
+                yield offset, offset + recording.length
+
+    def _range(self, text: str, start: float, stop: float) -> tuple[int, int]:
+        end = sum(recording.duration for recording in self._recordings)
+        if not start < min(stop, end):
+            raise InputError(f"the range {text.strip()} must rise, and start before {end:g} s")
+        if end + 0.5 < stop < np.inf:
+            self.notes.append(f"the range {text.strip()} is cut at the end, {end:g} s")
+        return self._sample_at(start), self._sample_at(min(stop, end))
+
+    def _sample_at(self, seconds: float) -> int:
+        for recording, offset in zip(self._recordings, self._offsets, strict=False):
+            if seconds < recording.duration:
+                return offset + recording.sample_at(seconds)
+            seconds -= recording.duration
+        return self._offsets[-1]
+
+    def _unknown(self, word: str) -> InputError:
+        path, option = self._recordings[0].path, self._hints.option
+        if self._labels:
+            has = f"it has {listing(sorted(self._labels.values()))}. Or give"
+        else:
+            has = f"it has no labels. Give {option('label_column')}, {option('events')}, or"
+        return InputError(f"{path} has no label {word!r}: {has} a range of seconds, such as 5..40")

@@ -1,0 +1,33 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from helpers import Spy
+
+from fusion.protocol.messages import Block
+
+
+def test_a_node_of_three_axes_sleeps_as_one(shared):
+    recording = {"files": str(shared / "data" / "daphnet" / "S03R02.txt"), "label_column": "N"}
+    recording |= {"target": 2, "noise": 1, "nodes": {"ankle": "A*", "thigh": "U*", "trunk": "T*"}}
+    run = Spy(recording=recording, fusion={"budget": 1, "survey": 8, "band": [3, 8]})
+    assert {(block.node, len(block.samples)) for _, block in run.messages(Block)} == {
+        (node, 3) for node in recording["nodes"]
+    }
+    summary = run.summary()
+    assert len(summary["sensors"]) == 1 and summary["snr_db"] > 0
+
+
+@pytest.mark.parametrize("lags", [1, 3])
+def test_no_filter_of_the_center_runs_across_a_join(tmp_path, lags):
+    files = []
+    for number, (offset, count) in enumerate([(1000, 2010), (-1000, 1990), (0, 500)]):
+        noise = np.random.default_rng(number).standard_normal((2, count))
+        np.save(file := tmp_path / f"{number}.npy", noise + offset)
+        files.append(str(file))
+    recording = {"files": files, "rate": 100, "target": "0..5", "noise": "5..10"}
+    run = Spy(recording=recording, fusion={"budget": 2, "lags": lags})
+    assert max(np.abs(output.y).max() for output in run.outputs) < 6
+    holes = [b.index for a, b in pairwise(run.outputs) if b.index > a.index + a.y.shape[1]]
+    assert holes == [join + max(lags - 1, 1) for join in (2010, 4000)]
+    assert not run.center.counts["missing"]
