@@ -11,6 +11,7 @@ from fusion.center import Center
 from fusion.center.align import SKEW
 from fusion.center.tracker import Filtered
 from fusion.errors import InputError, suggest
+from fusion.limits import MAX_MESSAGE_BYTES
 from fusion.protocol import blocks
 from fusion.protocol.messages import Selection
 from fusion.protocol.wire import Wire, publish_size
@@ -50,6 +51,14 @@ class Run:
                 "set node.sync_every"
             )
         as_json = scenario.encoding == "json"
+        values = max(signals.channels.values()) * (self.tuning.block_samples + self.tuning.history)
+        if (
+            size := 1024 + values * (25 if as_json else scenario.node.bits / 8)
+        ) > MAX_MESSAGE_BYTES:
+            raise InputError(
+                f"a data message could take {size:.0f} bytes; the limit is {MAX_MESSAGE_BYTES}: "
+                "lower fusion.block"
+            )
         self.wire = Wire(scenario.network, json_blocks=as_json, bits=scenario.node.bits)
         delay = scenario.selection_delay
         self.selection_delay = self.tuning.block if delay is None else delay

@@ -54,7 +54,7 @@ def _require_output(run: Run) -> None:
     if not run.scores.card.power.samples:
         raise InputError(
             f"the run ended at {run.time:g} s, before the first selection gave any output; it "
-            f"was waiting for {run.center.planner.waiting_for}. Raise duration or lower "
+            f"was waiting for {run.center.waiting_for}. Raise duration or lower "
             f"fusion.survey (now {run.tuning.survey:g} s of each state)"
         )
 

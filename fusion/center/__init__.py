@@ -67,6 +67,23 @@ class Center:
     def deadline(self) -> float:
         return min(self.aligner.deadline, self.roster.deadline)
 
+    @property
+    def waiting_for(self) -> str:
+        """What stands between now and the first output, in words."""
+        planner = self.planner
+        if absent := planner.agenda.absent():
+            return f"the required node {absent[0]!r}"
+        if not planner.agenda.can_start():
+            found, budget = len(self.roster.peers), planner.allowance.budget
+            return f"more nodes: {found} found, for a budget of {budget:g}"
+        if not self.roster.live():
+            return "any node to answer"
+        if planner.flat:
+            return "a signal that is not flat"
+        needed, rate = planner.look.needed.items() if planner.look else (), self.tuning.rate
+        lacking = [f"{n / rate:.3g} s more of the {state} state" for state, n in needed if n > 0]
+        return " and ".join(lacking) or "the selection"
+
     def _filter(self, now: float, flush: bool = False) -> list[Filtered]:
         outputs: list[Filtered] = []
         roster, planner = self.roster, self.planner

@@ -68,6 +68,15 @@ class Agenda:
         if not self._unseen:
             self.why, self._unseen, self._again = "search", self._again, set()
 
+    def absent(self) -> list[str]:
+        """The required nodes that have never been heard."""
+        return [node for node in self._tuning.require if node not in self._roster.peers]
+
+    def can_start(self) -> bool:
+        """Whether enough nodes have been found for a first set."""
+        known = [node for node in self._roster.peers if node not in self._tuning.forbid]
+        return not self.absent() and self._roster.cost(known) * COST_SLACK >= self._allowance.budget
+
     def next_look(self, chosen: frozenset[str], now: float) -> Look | None:
         tuning, live = self._tuning, self._roster.live()
         if now >= self._period_at:

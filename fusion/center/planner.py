@@ -141,7 +141,7 @@ class Planner:
         return over and self._now >= self._plan_at and bool(self.tracker and self.tracker.usable)
 
     def _look_is_due(self) -> bool:
-        if self._now < self._plan_at or (not self.tracker and self.missing_nodes()):
+        if self._now < self._plan_at or not (self.tracker or self.agenda.can_start()):
             return False
         self._plan_at = self._now + max(self._tuning.block, self._tuning.survey / 4)
         self.look = self.agenda.next_look(self.chosen, self._now)
@@ -245,30 +245,6 @@ class Planner:
 
     def _promote(self) -> None:
         self.tracker, self._successor = self._successor or self.tracker, None
-
-    # What it is waiting for, in words.
-
-    def missing_nodes(self) -> str:
-        peers, tuning = self._roster.peers, self._tuning
-        if absent := [node for node in tuning.require if node not in peers]:
-            return f"the required node {absent[0]!r}"
-        known = [node for node in peers if node not in tuning.forbid]
-        if tuning.cost(known) * COST_SLACK < self.allowance.budget:
-            return f"more nodes: {len(known)} found, for a budget of {self.allowance.budget:g}"
-        return ""
-
-    @property
-    def waiting_for(self) -> str:
-        if missing := self.missing_nodes():
-            return missing
-        if not self._roster.live():
-            return "any node to answer"
-        if self.flat:
-            return "a signal that is not flat"
-        needed = self.look.needed.items() if self.look else ()
-        rate = self._tuning.rate
-        lacking = [f"{n / rate:.3g} s more of the {state} state" for state, n in needed if n > 0]
-        return " and ".join(lacking) or "the selection"
 
 
 class Rule(NamedTuple):

@@ -102,6 +102,7 @@ class Config(Table):
             self.fusion.resolved(rate, {})
         if self.feed and self.feed.nodes:
             self.fusion.check_names(self.feed.nodes)
+            self.fusion.check_nodes(dict.fromkeys(self.feed.nodes, self.feed.channels))
         return self
 
 

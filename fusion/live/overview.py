@@ -20,7 +20,7 @@ def waiting_for(hub: Hub, connected: bool, now: float) -> str:
         return ""
     if center.planner.tracker:
         return "data from the chosen nodes"
-    reason = center.planner.waiting_for
+    reason = center.waiting_for
     if hub.state is None and "state" in reason:
         return f"{reason}; no state is set, so publish one on {hub.topics[-1][0]} or press a button"
     return reason

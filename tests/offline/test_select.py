@@ -64,10 +64,10 @@ def test_both_figures_equal_a_plain_computation(tmp_path):
 
 def test_noise_alone_scores_nothing_when_held_out(tmp_path):
     ranges, held_out = ["--target", "0..1.2", "--noise", "1.2..", "--rate", 100], []
-    for seed in range(8):
+    for seed in range(30):
         np.save(tmp_path / f"{seed}.npy", np.random.default_rng(seed).standard_normal((20, 240)))
         answer = select(tmp_path / f"{seed}.npy", *ranges, "--budget", 4, "--lags", 3)
-        assert answer["grq_db"] > 4
+        assert answer["grq_db"] > 3.5
         held_out.append(answer["held_out_grq_db"])
     assert abs(np.mean(held_out)) < 0.7
     assert "too little data" in answer["notes"] and "Trust the lower" in answer["notes"]

@@ -31,3 +31,13 @@ def test_no_filter_of_the_center_runs_across_a_join(tmp_path, lags):
     holes = [b.index for a, b in pairwise(run.outputs) if b.index > a.index + a.y.shape[1]]
     assert holes == [join + max(lags - 1, 1) for join in (2010, 4000)]
     assert not run.center.counts["missing"]
+
+
+def test_a_block_too_large_for_a_message_is_refused(tmp_path):
+    np.save(tmp_path / "wide.npy", np.random.default_rng(0).standard_normal((64, 200)))
+    recording = {"files": str(tmp_path / "wide.npy"), "rate": 100, "nodes": {"all": "*"}}
+    with pytest.raises(ValueError, match=r"lower fusion\.block"):
+        Spy(
+            recording=recording | {"target": "0..1", "noise": "1.."},
+            fusion={"budget": 1, "block": 60},
+        )

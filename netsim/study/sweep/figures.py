@@ -130,7 +130,9 @@ class Figures:
         awake = np.array([setting.mean("all_awake_snr_db") for setting in self._settings])
         if len(awake := awake[~np.isnan(awake)]):
             if np.ptp(awake) > SAME:
-                axes.axhspan(awake.min(), awake.max(), color=GREY, alpha=0.18, lw=0)
+                axes.axhspan(
+                    awake.min(), awake.max(), color=GREY, alpha=0.18, lw=0, label="all awake, range"
+                )
             axes.axhline(awake.mean(), color=INK, ls=":", lw=1.2, label="all nodes awake")
         return figure, axes
 

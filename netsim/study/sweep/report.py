@@ -10,6 +10,7 @@ from netsim.study.sweep.figures import BUDGET, Figures
 from netsim.study.sweep.grid import Grid, described, shown
 from netsim.study.sweep.settings import Setting, answers, gather, pareto, plus_minus
 
+FRONT = "The optimum is drawn at the traffic of the first curve that has it."
 SHARED = (
     "This is the life if the nodes shared the load. A node that is always chosen empties sooner: "
     "see battery_life_h in results.csv."
@@ -49,7 +50,7 @@ def _figures(grid: Grid, settings: list[Setting]) -> list[tuple[str, str, str, b
             "see the same signals, so each seed's own level is left out."
         )
     made = [
-        ("traffic", "SNR against traffic", text, figures.against_traffic()),
+        ("traffic", "SNR against traffic", f"{text} {FRONT}", figures.against_traffic()),
         ("budget", "SNR against the budget", "", figures.against_budget()),
         ("battery", "SNR against battery life", SHARED, figures.against_battery()),
     ]

@@ -10,6 +10,7 @@ import numpy as np
 from netsim.study.estimate import Estimate
 from netsim.study.sweep.grid import Grid, described
 
+TIE = 1.005  # traffic that differs by less is the same: a few commands, or a longer name
 WITHIN = (1, 3)  # dB of all nodes awake
 
 
@@ -66,10 +67,10 @@ def gather(grid: Grid, rows: list[dict[str, Any]]) -> list[Setting]:
 def pareto(settings: list[Setting]) -> list[Setting]:
     """From cheap to dear, each with a higher SNR than any cheaper one."""
     front: list[Setting] = []
-    for setting in sorted(settings, key=lambda s: (s.mean("kbit_per_s"), -s.mean("snr_db"))):
-        if not front or setting.mean("snr_db") > front[-1].mean("snr_db"):
+    for setting in sorted(settings, key=lambda s: -s.mean("snr_db")):
+        if not front or setting.mean("kbit_per_s") * TIE < front[-1].mean("kbit_per_s"):
             front.append(setting)
-    return front
+    return front[::-1]
 
 
 def plus_minus(mean: float, margin: float, digits: int = 1) -> str:
@@ -84,14 +85,17 @@ def answers(settings: list[Setting]) -> list[str]:
     for limit in WITHIN:
         near = [setting for setting, gap in gaps.items() if gap.mean <= limit]
         if near:
-            best = min(near, key=lambda setting: setting.mean("kbit_per_s"))
+            least = min(setting.mean("kbit_per_s") for setting in near)
+            cheapest = [setting for setting in near if setting.mean("kbit_per_s") <= least * TIE]
+            best = min(cheapest, key=lambda setting: gaps[setting].mean)
             opening = f"The cheapest setting within {limit} dB of all nodes awake is {best}"
         else:
             best = min(gaps, key=lambda setting: gaps[setting].mean)
             opening = f"No setting comes within {limit} dB of all nodes awake; nearest is {best}"
         share = best.mean("bytes") / best.mean("all_awake_bytes")
+        side = "under" if gaps[best].mean >= 0 else "above"  # more weights take longer to learn
         lines.append(
-            f"{opening}: {plus_minus(gaps[best].mean, gaps[best].margin)} dB under it, at "
+            f"{opening}: {plus_minus(abs(gaps[best].mean), gaps[best].margin)} dB {side} it, at "
             f"{best.mean('kbit_per_s'):,.1f} kbit/s, which is {share:.0%} of its traffic."
         )
     return lines
