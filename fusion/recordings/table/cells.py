@@ -115,7 +115,7 @@ class Numbers:
             self._settle(cells, place, refuse)
         mark = self._marks.get(place, ".")
         values = None
-        if "_" not in text and (mark == "." or "." not in text):
+        if "_" not in text and (mark == "." or "." not in text) and text.count("\0") < len(cells):
             plain = cells if mark == "." else text.replace(",", ".").split("\0")
             with suppress(ValueError):
                 values = np.array(

@@ -11,7 +11,7 @@ from fusion.errors import InputError, suggest
 from fusion.recordings.recording import Hints, distinct, folded
 from fusion.recordings.table.cells import Numbers, each, is_missing, is_number, is_stamp, seconds
 from fusion.recordings.table.layout import HEAD_ROWS, Batch
-from fusion.recordings.table.names import certain_kind, label_rank, possible_kind
+from fusion.recordings.table.names import certain_kind, label_rank, mentions_time, possible_kind
 
 FEW = 12  # different values: a column with no more may hold labels
 
@@ -45,7 +45,11 @@ def find_columns(head: Batch, hints: Hints) -> Columns:
     if hints.label_column is not None:
         label: int | None = _named(hints.label_column, names, head)
     else:
-        labels = [place for place, kind in enumerate(kinds) if kind == "label"]
+        # A `target` that differs in every row is no sensor, but it gives no states either.
+        most = max(FEW, len(head.lines[:HEAD_ROWS]) // 4)
+        labels = [
+            p for p, kind in enumerate(kinds) if kind == "label" and len(set(cells[p])) <= most
+        ]
         label = min(labels, key=lambda place: (label_rank(names[place]), -place), default=None)
     if label is not None:
         kinds[label] = "label"
@@ -103,6 +107,10 @@ def _kind(title: str, cells: Sequence[str], values: Array) -> str:
     whole = bool(len(values) and (values == np.round(values)).all())
     if possible == "label" and whole and len(np.unique(values)) <= FEW:
         return "label"
+    # Stamps taken on arrival rise in bursts.
+    stamped = mentions_time(title) or (not title and bool((values > 9e8).all()))
+    if stamped and len(values) > 2 and values[-1] > values[0] and _seldom_falls(values):
+        return "time"
     # A word that is not in the lists may be `time` in another language; C3 or x is not.
     wordy = len(values) >= 32 and bool(re.fullmatch(r"[^\W\d]{3,}( .*)?|[^\0-\x7f]+", title))
     if possible in ("time", "index") or not title or wordy:
@@ -114,11 +122,20 @@ def _kind(title: str, cells: Sequence[str], values: Array) -> str:
 
 
 def _counts(values: Array) -> bool:
-    return len(values) > 2 and np.mean(np.diff(values) == 1) >= 0.8
+    """In ones, or in any one step if it starts over now and then."""
+    if len(values) < 3:
+        return False
+    steps = np.diff(values)
+    step = np.median(steps) if np.sum(steps < 0) > 1 else 1
+    return bool(step > 0 and np.mean(steps == step) >= 0.8)
+
+
+def _seldom_falls(values: Array) -> bool:
+    return bool(np.mean(np.diff(values) < 0) <= 0.02)
 
 
 def _rises_evenly(values: Array) -> bool:
-    if len(values) < 3 or np.mean(np.diff(values) < 0) > 0.02:
+    if len(values) < 3 or not _seldom_falls(values):
         return False
     # Over several rows, so that rounded and repeated stamps still pass.
     lag = max(len(values) // 32, 1)

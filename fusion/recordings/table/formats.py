@@ -18,7 +18,7 @@ def find_layout(source: Source) -> Layout:
     lines = list(islice(source.lines(), _HEAD_LINES))
     if any(re.match(r"\s*@(relation|attribute)\s", line, re.I) for line in lines):
         return _arff(source)
-    if any(re.match(r'\s*"?%\s*(OpenBCI )?Raw E[EX]G Data', line, re.I) for line in lines[:10]):
+    if any(re.search(r"%\s*(OpenBCI\s+)?Raw\s+E[EX]G\s+Data", line, re.I) for line in lines[:10]):
         return _openbci(source, lines)
     return plain_layout(source, lines)
 
@@ -65,8 +65,10 @@ def _openbci(source: Source, lines: Sequence[str]) -> Layout:
     rows = [cells for line in body if any(cells := split(line, separator))]
     # Files converted from an SD card have the accelerometer in some rows only.
     widest = max(rows, key=len)
-    header = next((line for line in above if re.match(r'\W*sample ?index"?[,;\t]', line, re.I)), "")
-    if stated := re.search(r"Number of channels\s*=\s*(\d+)", "".join(above), re.I):
+    header = next(
+        (line for line in above if re.match(r'\W*sample\s?index"?[,;\t]', line, re.I)), ""
+    )
+    if stated := re.search(r"Number\s+of\s+channels\s*=\s*(\d+)", "".join(above), re.I):
         count = int(stated[1])
     elif header:
         count = len(re.findall(r"E[EX]G", header, re.I))

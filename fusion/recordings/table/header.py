@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from unicodedata import normalize
 
-from fusion.errors import InputError
+from fusion.errors import InputError, listing
 from fusion.recordings.table.cells import is_missing, is_number, is_value
 from fusion.recordings.table.layout import Layout
 from fusion.recordings.table.lines import COMMENTS, SEPARATORS, Row, Source, find_separator
@@ -17,7 +18,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _RATE = re.compile(
-    r"(?:\bsampl(?:e|ing)[ _]?(?:rate|freq\w*)|\b(?:fs|srate|sfreq)|^\W*rate)(?:[ _]?hz)?"
+    r"(?:\bsampl(?:e|ing)[\s_]?(?:rate|freq\w*)|\b(?:fs|srate|sfreq)|^\W*rate)(?:[ _]?hz)?"
     r"[\s:=,;|\"(\[]*(?:(k?hz)[)\]][\s:=,;|\"]*)?(\d+(?:[., ]\d+)?(?:e\+?\d)?)[\s,;|\"]*([a-zµ]*)",
     re.IGNORECASE,
 )
@@ -66,6 +67,10 @@ def plain_layout(source: Source, lines: Sequence[str]) -> Layout:
         notes.append("no header row: columns go by their numbers, from 1")
     if rows[0][0] < (line or first):
         notes.append(f"skipped the text above line {line or first}")
+    if units and not _commented(units):
+        notes.append(
+            f"took {listing(filter(None, units), 4)} under the names for units, not samples"
+        )
     rate = stated_rate(text for number, text in enumerate(lines[: first - 1], 1) if number != line)
     return Layout(source, separator, first, titles, units, rate, notes=notes)
 
@@ -151,11 +156,14 @@ def _titles(
         return 0, [], []
     bare = [row for row in fitting if not _commented(dict(above)[row[0]])] or fitting
     named = [row for row in bare if row == bare[0] or not _are_units(row[1])]
-    line, titles = max(named, key=lambda row: (len(set(row[1]) - {""}), row[0]))
+    # Group names and units repeat more than names do, and seldom say `time` or `label`.
+    line, titles = max(
+        named, key=lambda row: (len(set(row[1]) - {""}), any(map(is_reserved, row[1])), row[0])
+    )
     units = next((cells for number, cells in above if number > line), [])
     while len(titles) > len(first[1]) and not titles[-1]:
         titles = titles[:-1]
-    return line, [" ".join(title.split()) for title in titles], units
+    return line, [normalize("NFC", " ".join(title.split())) for title in titles], units
 
 
 def _are_units(cells: Sequence[str]) -> bool:

@@ -1,6 +1,5 @@
 """Bytes to lines, and lines to cells."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,6 +15,7 @@ Row = tuple[int, list[str]]  # a line number and its cells
 
 COMMENTS = ("#", "%", "//", "```")
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_STRAY = re.compile("[\udc80-\udcff]")  # how surrogateescape shows a byte that is not UTF-8
 
 
 @dataclass(frozen=True)
@@ -67,17 +67,28 @@ def find_source(path: Path, encoding: str | None, option: str) -> Source:
                     f"{option} {encoding!r} is not known: use a name such as utf-8 or cp1251"
                 ) from None
             return Source(path, encoding, option)
-        if b"\0" in head or head.startswith(b"PK\3\4"):
+        if head.count(0) > 4 or head.startswith(b"PK\3\4"):
             raise InputError(f"{path} is not a text file: export it as CSV")
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while head:
-                decoder.decode(head)
-                head = file.read(1 << 16)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return Source(path, "cp1252", option)
-    return Source(path, "utf-8", option)
+    return Source(path, _unmarked_encoding(path, option), option)
+
+
+def _unmarked_encoding(path: Path, option: str) -> str:
+    good = bad = first_bad = lines = 0
+    with path.open(encoding="utf-8", errors="surrogateescape") as file:
+        while text := file.read(1 << 16):
+            if not text.isascii():
+                if not bad and (stray := _STRAY.search(text)):
+                    first_bad = lines + text.count("\n", 0, stray.start()) + 1
+                strays = len(_STRAY.findall(text))
+                bad += strays
+                good += len(text) - len(text.encode("ascii", "ignore")) - strays
+            lines += text.count("\n")
+    if good >= bad > 0:
+        raise InputError(
+            f"{path}, line {first_bad} is not UTF-8 though other text is: type the line again,"
+            f" or give {option}"
+        )
+    return "cp1252" if bad else "utf-8"
 
 
 def _split(lines: Iterable[str], separator: str, quote: str = '"') -> Iterator[list[str]]:

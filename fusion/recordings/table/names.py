@@ -69,6 +69,10 @@ def possible_kind(title: str) -> str | None:
     return "index" if said & _INDEXES or (said and said <= _MAYBE_INDEXES) else None
 
 
+def mentions_time(title: str) -> bool:
+    return not _TIMES.isdisjoint(words(title))
+
+
 def is_reserved(title: str) -> bool:
     return certain_kind(title) is not None
 

@@ -1,5 +1,6 @@
 """A table as a recording, with notes on what was inferred."""
 
+import re
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.errors import InputError, listing
-from fusion.recordings.recording import Gap, Hints, Recording, matching
+from fusion.recordings.recording import Gap, Hints, Recording, Span, matching
 from fusion.recordings.table.clock import UNIT_NAMES
 from fusion.recordings.table.columns import Columns, find_columns
 from fusion.recordings.table.formats import find_layout
@@ -48,6 +49,8 @@ def open_table(path: Path, hints: Hints) -> Recording:
         else:
             notes.append(f"labels from column {names[columns.label]!r}")
 
+    notes += _near_labels(spans)
+
     def blocks() -> Iterator[Array]:
         for batch in batches(layout, []):
             yield np.stack([scan.numbers.read(batch.columns[p], p, batch.refuse) for p in places])
@@ -63,6 +66,18 @@ def open_table(path: Path, hints: Hints) -> Recording:
         notes + scan.numbers.notes,
         [name for place, name in enumerate(names) if place not in places],
     )
+
+
+def _near_labels(spans: list[Span]) -> list[str]:
+    """`rest.` among `rest` is more likely a slip than a state."""
+    labels = dict.fromkeys(span.label for span in spans)
+    bare = {label.casefold(): label for label in labels}
+    return [
+        f"{label!r} and {bare[key]!r} are taken for different labels"
+        for label in labels
+        if (key := re.sub(r"^[*_\s]+|[.,;:!*_\s]+$", "", label.casefold())) != label.casefold()
+        and key in bare
+    ][:3]
 
 
 def _asked(place: int, path: Path, names: list[str], sensors: list[int], hints: Hints) -> bool:
@@ -102,7 +117,7 @@ def _sensors(
             f" see {hints.option('channels')}"
         )
     left_out = [
-        f"{name} ({kind})"
+        name if kind in name.lower() else f"{name} ({kind})"
         for place, (name, kind) in enumerate(zip(names, kinds, strict=True))
         if kind != "sensor" and place not in (*places, columns.label)
         if kind != "empty" or layout.titles[place]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from unicodedata import normalize
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Tally:
         self.count += len(values)
         if len(self.levels) <= FEW:
             self.levels.update(np.unique(values)[: FEW + 1].tolist())
-            self.changes += np.count_nonzero(np.diff(values))
+            self.changes += int(np.count_nonzero(np.diff(values)))
 
     @property
     def like_labels(self) -> bool:
@@ -80,12 +81,19 @@ class Scan:
         stop = self.length
         for cell, run in groupby(cells):
             start, stop = stop, stop + len(list(run))
-            if (key := folded(_plain(cell))) in _NO_LABEL:
+            if (key := folded(_plain(normalize("NFKC", cell)))) in _NO_LABEL:
                 continue
-            label = self._spelling.setdefault(key, key if is_number(key) else cell.strip())
+            if key not in self._spelling:
+                self._spelling[key] = key if is_number(key) else _usual_form(cell.strip())
+            label = self._spelling[key]
             if self.spans and self.spans[-1][1:] == (start, label):
                 start = self.spans.pop().start
             self.spans.append(Span(start, stop, label))
+
+
+def _usual_form(label: str) -> str:
+    """As a keyboard types it: accents composed, and full-width letters narrow."""
+    return normalize("NFKC" if normalize("NFKC", label).isascii() else "NFC", label)
 
 
 def _plain(cell: str) -> str:
