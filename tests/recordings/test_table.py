@@ -163,6 +163,16 @@ def test_sensors_whose_names_look_like_something_else(read):
     assert read(content, rate=1).names == names
 
 
+def test_names_that_look_like_a_rate(read):
+    assert read(columns(FS1=noise(), FS2=noise(seed=2)), rate=1).names == ["FS1", "FS2"]
+
+
+def test_calendar_fields_and_the_details_of_events_are_not_sensors(read):
+    events = {name: ["7", *[""] * 199] for name in ("Event Id", "Event Date", "Event Duration")}
+    recording = read(columns(year=[2024] * 200, minute=[5] * 200, O1=noise(), **events), rate=1)
+    assert (recording.names, recording.spans) == (["O1"], [Span(0, 1, "7")])
+
+
 def test_other_columns_are_left_out_and_can_be_brought_back(read):
     count = np.arange(200)
     others = {"n": count, "Packet ID": count % 16, "Czas": count / 8, "Marker": count // 150}

@@ -18,7 +18,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _RATE = re.compile(
-    r"(?:\bsampl(?:e|ing)[\s_]?(?:rate|freq\w*)|\b(?:fs|srate|sfreq)|^\W*rate)(?:[ _]?hz)?"
+    r"(?:\bsampl(?:e|ing)[\s_]?(?:rate|freq\w*)|\b(?:fs|srate|sfreq)|^\W*rate)(?:[ _]?hz)?\b"
     r"[\s:=,;|\"(\[]*(?:(k?hz)[)\]][\s:=,;|\"]*)?(\d+(?:[., ]\d+)?(?:e\+?\d)?)[\s,;|\"]*([a-zµ]*)",
     re.IGNORECASE,
 )

@@ -29,6 +29,7 @@ _TIMES = _set(
     "time times timestamp timestamps datetime date elapsed seconds millis milliseconds micros"
     " microseconds zeit tijd temps tiempo tempo"
 )
+_CALENDAR = _set("year month day hour minute second millisecond")
 _INDEXES = _set(
     "index idx counter id row packet seq sequence frame unnamed subject participant trial session"
     " epoch run sampleindex"
@@ -45,7 +46,7 @@ def words(title: str) -> list[str]:
 
 
 def certain_kind(title: str) -> str | None:
-    """'time', 'index' or 'label', where the name leaves no doubt."""
+    """'time', 'index', 'label' or 'other', where the name leaves no doubt."""
     if title == "#" or title.casefold().startswith("unnamed:"):
         return "index"
     said = words(re.sub(r"[(\[].*", "", title))
@@ -54,6 +55,10 @@ def certain_kind(title: str) -> str | None:
         return "time"
     if core and core <= set(LABELS):
         return "label"
+    if core and core <= _CALENDAR:
+        return "time"
+    if core & set(LABELS) and core <= {*LABELS, *_TIMES, "onset", "duration"}:
+        return "other"
     if (core and core <= _INDEXES) or (not core and (len(said) > 1 or said == ["id"])):
         return "index"
     return None
