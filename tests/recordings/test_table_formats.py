@@ -53,6 +53,10 @@ VERSIONS = {
     "Ganglion": (4, openbci(4, np.arange(600) % 201, tail=clock)),
     "Ganglion in pairs": (4, openbci(4, np.arange(600) // 2 % 100 + 100, tail=clock)),
     "header row": (8, openbci(above=HEADER, tail=lambda row: f"{clock(row)}, 0.0")),
+    "no-break names": (
+        8,
+        openbci(above=HEADER.replace(" C", "\u00a0C"), tail=lambda row: f"{clock(row)}, 0"),
+    ),
 }
 
 

@@ -81,7 +81,7 @@ def _openbci(source: Source, lines: Sequence[str]) -> Layout:
             f" and {count} channels: correct `Number of channels` above it"
         )
     if header:
-        titles = split(header.lstrip("%"), separator)
+        titles = [" ".join(title.split()) for title in split(header.lstrip("%"), separator)]
         titles += [""] * (len(widest) - len(titles))
     else:
         titles = ["Sample Index", *(f"EXG Channel {channel}" for channel in range(count))]
