@@ -24,7 +24,7 @@ SCOUT_SHARE = 0.45  # of a survey's samples; a promising round is extended
 class Agenda:
     def __init__(self, tuning: Tuning, roster: Roster, allowance: Allowance) -> None:
         self._tuning, self._roster, self._allowance = tuning, roster, allowance
-        self.why = "start"
+        self._why = "start"
         self._unseen: set[str] = set()  # what is left of the search that `why` began
         self._again: set[str] = set()  # to be seen once more after that
         self._turns, self._last_seen = count(1), dict[str, int]()
@@ -32,14 +32,18 @@ class Agenda:
         self._former: Covariances | None = None  # the same, from before an alarm
         self._passes = 0.0  # over all sleepers, in this scene
         self._recall = False  # the survey may answer without a new look
-        self._period_at = math.inf
+        self.period_at = math.inf
 
     def note(self, why: str, nodes: Iterable[str]) -> None:
         """There is a reason to see these nodes."""
-        if not self._unseen or REASONS.index(why) < REASONS.index(self.why):
-            self.why = why
+        if not self._unseen or REASONS.index(why) < REASONS.index(self._why):
+            self._why = why
         self._unseen.update(nodes)
-        self._recall = why in ("failure", "budget", "return")
+        self._recall |= why in ("failure", "budget", "return")
+
+    def resume(self, now: float) -> None:
+        """There is a set already, so no first survey is owed."""
+        self._why, self.period_at = "routine", now + (self._tuning.reselect_every or math.inf)
 
     def scene_changed(self) -> None:
         self._former, self._survey, self._passes = self._survey, None, 0.0
@@ -47,13 +51,13 @@ class Agenda:
 
     def false_alarm(self) -> None:
         self._survey = self._former
-        if self.why == "change":
+        if self._why == "change":
             self._unseen.clear()
 
     def finish(self, look: Look, switched: bool) -> None:
         self._unseen.difference_update(look.invited)
         if look.why == "start" and look.whole:  # those that came late are not seen on credit
-            self.why = "return"
+            self._why = "return"
         self._last_seen.update(dict.fromkeys(look.invited, next(self._turns)))
         sleepers = max(len(self._roster.live()) - self._allowance.budget, 1)
         self._passes += max(len(look.invited) - self._allowance.budget, 1) / sleepers
@@ -66,7 +70,7 @@ class Agenda:
             # Beside the new set, the scouts that were passed over may be worth more.
             self._again = set(self._roster.live()) - set(look.nodes)
         if not self._unseen:
-            self.why, self._unseen, self._again = "search", self._again, set()
+            self._why, self._unseen, self._again = "search", self._again, set()
 
     def absent(self) -> list[str]:
         """The required nodes that have never been heard."""
@@ -79,14 +83,14 @@ class Agenda:
 
     def next_look(self, chosen: frozenset[str], now: float) -> Look | None:
         tuning, live = self._tuning, self._roster.live()
-        if now >= self._period_at:
+        if now >= self.period_at:
             self.note("period", live)
         self._unseen.intersection_update(live)
         whole = self._roster.layout.only(live)
         known = self._survey if self._survey and whole.names <= self._survey.layout.names else None
         if not live or not (self._unseen or self._wants_routine(chosen, live)):
             return None
-        why = self.why if self._unseen else "routine"
+        why = self._why if self._unseen else "routine"
         recall, self._recall = self._recall, False
         if recall and self._survey and why != "period":
             remembered = self._survey.layout.only(live)
@@ -104,8 +108,8 @@ class Agenda:
                 return None
             seen = Covariances.tuned(self._roster.layout.only(nodes), tuning)
             look = Look(why, seen, self._scout_samples, False, self._errors(why))
-        if why in FREE and tuning.reselect_every and not now < self._period_at < math.inf:
-            self._period_at = now + tuning.reselect_every
+        if why in FREE and tuning.reselect_every and not now < self.period_at < math.inf:
+            self.period_at = now + tuning.reselect_every
         return look
 
     def _errors(self, why: str) -> float:

@@ -72,6 +72,9 @@ class Covariances:
     def empty(self) -> "Covariances":
         return Covariances(self.layout, self._memory, self._floor)
 
+    def copy(self) -> "Covariances":
+        return self.only(self.layout)
+
     def only(self, part: Layout) -> "Covariances":
         """A copy for some of the nodes."""
         copy = Covariances(part, self._memory, self._floor)

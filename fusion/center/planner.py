@@ -76,7 +76,7 @@ class Planner:
         """Go on with the filter of an earlier run, whose settings may have been others."""
         self.tracker, live = tracker, self._roster.live()
         self._met.update(live)
-        self.agenda.why = "routine"
+        self.agenda.resume(self._now)
         room = self.allowance.budget - self._roster.cost(self.chosen)
         if room >= 1 or not set(self._tuning.require) <= self.chosen <= set(live):
             self.agenda.note("budget", live)
@@ -120,6 +120,8 @@ class Planner:
         came = [node for node in live if news.get(node)]
         if any(node in self.chosen and not alive for node, alive in news.items()):
             self.agenda.note("failure", live)
+            if self.phase is Phase.PAUSE:  # which may last for hours
+                self._interrupt()
         if came and not self.tracker:
             self.agenda.note("start", live)
             room = look and self._roster.cost({*look.nodes, came[0]}) <= self._roster.cap()
@@ -138,7 +140,8 @@ class Planner:
     def _over_budget(self) -> bool:
         """The budget has fallen, and the set in use knows enough to choose from itself."""
         over = self._roster.cost(self.chosen) > self.allowance.budget * COST_SLACK
-        return over and self._now >= self._plan_at and bool(self.tracker and self.tracker.usable)
+        ready = over and self.tracker and self.tracker.usable and self._all_usable(self.chosen)
+        return bool(ready) and self._now >= self._plan_at
 
     def _look_is_due(self) -> bool:
         if self._now < self._plan_at or not (self.tracker or self.agenda.can_start()):
@@ -149,6 +152,9 @@ class Planner:
 
     def _spoilt(self) -> bool:
         return not self.look or self.look.spoilt
+
+    def _period_is_due(self) -> bool:
+        return bool(self.look and self.look.why not in FREE and self._now >= self.agenda.period_at)
 
     def _enough(self) -> bool:
         return bool(self.look and self.look.enough)
@@ -205,7 +211,7 @@ class Planner:
     def _ask_for_fewer(self) -> None:
         assert self.tracker
         self._plan_at = self._now + self._tuning.block
-        self.look = Look("budget", self.tracker.covariances, 0, whole=False, errors=0)
+        self.look = Look("budget", self.tracker.covariances.copy(), 0, whole=False, errors=0)
         self._ask()
 
     def _start_looking(self) -> None:
@@ -213,7 +219,7 @@ class Planner:
 
     def _ask(self) -> None:
         assert self.look
-        seen = self.look.seen.only(self.look.seen.layout)
+        seen = self.look.seen.copy()
         budget, lost = self.allowance.budget, self.chosen.difference(self._roster.live())
         self._request = Request(self._tuning, budget, seen, self.chosen, lost, next(self._seeds))
         self._answered = False
@@ -267,6 +273,7 @@ TABLE = {
     Phase.PAUSE: [
         Rule(Planner._spoilt, Planner._drop_look, Phase.REST),
         Rule(Planner._enough, Planner._ask, Phase.SELECT),
+        Rule(Planner._period_is_due, Planner._drop_look, Phase.REST),
         Rule(Planner._can_resume, Planner._start_looking, Phase.LOOK),
     ],
     Phase.SELECT: [

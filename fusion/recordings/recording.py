@@ -1,6 +1,7 @@
 """What every reader gives, and the chunks that recordings and simulated fields come in."""
 
 import re
+import unicodedata
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -102,7 +103,7 @@ class Chunk:
 
 def folded(text: str) -> str:
     """A name or label as it is compared: without case or outer spaces, and 1.0 as 1."""
-    text = " ".join(text.split()).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
     if re.fullmatch(r"[+-]?\d{1,15}([.,]\d*)?", text):
         return f"{float(text.replace(',', '.')):.15g}"
     return text

@@ -159,6 +159,20 @@ def test_a_survey_rests_while_the_state_that_it_needs_stays_away():
     assert 200 < run.selections[0].time < 210
 
 
+def test_a_paused_survey_does_not_hold_up_the_replacement_of_a_dead_node(tmp_path):
+    samples = np.random.default_rng(0).standard_normal((4, 8000))
+    samples[:2, :400] *= [[5], [3]]
+    np.save(tmp_path / "x.npy", samples)
+    recording = {"files": str(tmp_path / "x.npy"), "rate": 20, "target": "0..20", "noise": "20.."}
+    events = [{"at": 200, "kind": "fail", "node": "ch1"}]
+    run = Spy(recording=recording, fusion={"budget": 1, "reselect_every": 100}, event=events)
+    assert [(s.why, s.sensors) for s in run.selections] == [
+        ("start", ("ch1",)),
+        ("failure", ("ch2",)),
+    ]
+    assert run.selections[1].time < 210
+
+
 def test_baselines_are_scored_on_the_same_samples():
     tables = SMALL | {"duration": 1200, "event": [{"at": 400, "kind": "scene"}]}
     run = Spy(**tables, fusion={"budget": 3, "lags": 2})

@@ -223,6 +223,15 @@ def test_a_restart_filters_at_once_unless_the_settings_differ(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["state.old"]
 
 
+def test_a_forced_period_goes_on_after_a_restart(tmp_path):
+    bench = Bench("reselect_every = 30", save=tmp_path / "state")
+    bench.run(16)
+    bench.save.write_bytes(bench.hub.dump())
+    bench.restart()
+    bench.run(50)
+    assert [selection.why for selection in bench.view.decisions] == ["period"]
+
+
 def test_a_name_stays_text_in_a_command():
     table = CommandTable(topic="cmnd/{node}/set", sleep='{"id":"{node}"}', wake="ON")
     topic, payload, *_ = order(table, 'a/#"', awake=False)
