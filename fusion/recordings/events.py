@@ -19,22 +19,27 @@ def read_events(path: Path, recording: Recording, hints: Hints) -> tuple[list[Sp
         rows = [(line, row) for line, row in text_rows(path, hints.encoding) if any(row)]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    header = [folded(name) for name in rows[0][1]] if rows else []
+    headers = (place for place, (_, row) in enumerate(rows) if "onset" in map(folded, row))
     events = []
-    if "onset" in header:
-        wanted = [folded(hints.label_column or ""), *LABEL_COLUMNS]
+    if (top := next(headers, None)) is not None:  # any titles lie above it
+        header = [folded(name).replace(" ", "_") for name in rows[top][1]]
+        wanted = [folded(hints.label_column or "").replace(" ", "_"), *LABEL_COLUMNS]
         if not (column := next((name for name in wanted if name and name in header), None)):
             raise InputError(
                 f"{path} has no trial_type among {listing(header)}: "
                 f"name its column of labels with {hints.option('label_column')}"
             )
-        for line, row in rows[1:]:
+        for line, row in rows[top + 1 :]:
             cells = dict(zip(header, row, strict=False))
+            if folded(cells.get("onset", "")) == "n/a":  # BIDS allows an event of unknown time
+                continue
             onset = _seconds(cells.get("onset", ""), path, line)
             given = folded(length := cells.get("duration", "")) not in NOT_GIVEN
             stop = onset + _seconds(length, path, line) if given else onset
             events.append((onset, stop, cells.get(column, ""), line))
         note = f"labels from the column {column!r} of {path.name}"
+        if unknown := len(rows) - top - 1 - len(events):
+            note += f"; {unknown} without an onset are left out"
     else:
         for line, row in rows:
             if row[0] != "\\":  # Audacity's line for a label's frequency range

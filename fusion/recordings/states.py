@@ -23,6 +23,7 @@ class Timeline:
         self._offsets = np.cumsum([0, *(recording.length for recording in recordings)])
         self._labels = {folded(span.label): span.label for r in recordings for span in r.spans}
         self.notes: list[str] = []
+        self._used: set[str] = set()
         claims = [np.array(list(self._spans(words))).reshape(-1, 2) for words in (target, noise)]
         # Between two edges the state is constant.
         self._edges = np.unique(np.concatenate([[0, self._offsets[-1]], *map(np.ravel, claims)]))
@@ -44,6 +45,8 @@ class Timeline:
                 raise InputError(
                     f"nothing is left for {hints.option(name)}, since {why}: change it"
                 )
+        if self._used and (others := [v for k, v in self._labels.items() if k not in self._used]):
+            self.notes.append(f"neither target nor noise: {listing(sorted(others), 12)}")
         if both:
             self.notes.append(f"{both:g} s are both target and noise, and count as neither")
 
@@ -71,6 +74,7 @@ class Timeline:
         return folded(word) in self._labels or any(self._whole_files(folded(word)))
 
     def _labelled(self, label: str) -> Iterator[tuple[int, int]]:
+        self._used.add(label)
         same = {
             text
             for text in {s.label for r in self._recordings for s in r.spans}

@@ -167,6 +167,17 @@ def test_microphones_side_by_side_equal_one_file_and_labels_equal_ranges(tmp_pat
         select(*monos, "--budget", 2, "--target", "0..2", "--noise", "2..4")
 
 
+def test_an_events_file_as_a_spreadsheet_saves_it(tmp_path):
+    lines = ["Subject 7;;", "Onset;Duration;Trial Type", "0;2;Cafe\u0301", "n/a;1;rest", "2;2;rest"]
+    (tmp_path / "events.tsv").write_text("\r\n".join([*lines, "4;2;café."]), "utf-16")
+    options = ["--events", tmp_path / "events.tsv", "--target", "café", "--noise", "rest"]
+    notes = select(table(tmp_path / "x.csv", *planted()), *options, "--rate", 100, "--budget", 2)[
+        "notes"
+    ]
+    assert "2 s of target and 2 s of noise" in notes
+    assert "1 without an onset" in notes and "neither target nor noise: 'café.'" in notes
+
+
 def test_files_in_sequence_are_matched_by_name_and_nothing_crosses_the_join(tmp_path):
     x, on = planted()
     first = table(tmp_path / "speech.csv", x[:, on] + 500, on[on])
