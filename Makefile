@@ -12,7 +12,7 @@ live: .venv/.product
 	trap 'kill $$nodes 2>/dev/null' EXIT INT TERM; $(BIN)/fusion serve configs/demo.toml
 
 test: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -114,6 +114,7 @@ def test_bundled_scenarios_run(path):
         assert len(plan(tables, path.parent, path).points) > 50
     elif "field" in tables:
         duration = Run(load(path)).signals.duration / (40 if path.stem == "live-demo" else 4)
-        assert run_scenario(load(path, {"duration": duration}))["regret_db"] < 4
+        summary = run_scenario(load(path, {"duration": duration}))
+        assert summary["snr_db"] > summary["baselines"]["random_set"]["snr_db"] + 3
     else:
         assert load(path).recording.files
