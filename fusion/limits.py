@@ -8,3 +8,4 @@ MAX_BLOCK = 8192  # new samples in one data message
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_NAME_BYTES = 48  # as JSON, so that a command fits in 200 bytes
 MAX_SETTINGS_BYTES = 1 << 20
+LEAST_RATE, MAX_RATE = 1e-4, 1e6  # samples a second

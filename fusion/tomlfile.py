@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from fusion.errors import InputError, suggest
-from fusion.limits import MAX_SETTINGS_BYTES
+from fusion.limits import LEAST_RATE, MAX_RATE, MAX_SETTINGS_BYTES
 from fusion.text import marked_encoding
 
 
@@ -34,6 +34,7 @@ def _known_format(version: int) -> int:
 Format = Annotated[Whole, AfterValidator(_known_format)]
 Count = Annotated[Whole, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, le=1e12, allow_inf_nan=False)]
+Rate = Annotated[float, Field(ge=LEAST_RATE, le=MAX_RATE)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False)]
 
 

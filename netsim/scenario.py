@@ -13,7 +13,7 @@ from fusion.limits import MAX_NODES
 from fusion.protocol.blocks import FLOAT, MAX_BITS
 from fusion.recordings.source import Source as RecordingSource
 from fusion.settings import Amount, Band, Fusion, Name
-from fusion.tomlfile import Count, Format, NonNegative, Positive, Table, Whole
+from fusion.tomlfile import Count, Format, NonNegative, Positive, Rate, Table, Whole
 
 MAX_SOURCES = 512
 
@@ -40,7 +40,7 @@ class Source(Table):
 class FieldTable(Table):
     sensors: Annotated[Count, Field(le=MAX_NODES)] = 25
     positions: Annotated[list[Point], Field(min_length=1, max_length=MAX_NODES)] | None = None
-    rate: Annotated[Positive, Field(ge=1e-3, le=1e6)] = 20
+    rate: Rate = 20
     targets: Annotated[SourceCount, Field(ge=1)] = 2
     interferers: SourceCount = 5
     source: list[Source] = Field(default=[])

@@ -11,7 +11,7 @@ from fusion.errors import InputError
 from fusion.live.connection import PASSWORD_VARIABLE, Address
 from fusion.live.feed import FeedTable, StateTable
 from fusion.settings import Fusion, Name
-from fusion.tomlfile import Format, NonNegative, Positive, Table, Whole
+from fusion.tomlfile import Format, NonNegative, Rate, Table, Whole
 
 Port = Annotated[Whole, Field(ge=0, le=65535)]
 
@@ -83,7 +83,7 @@ class DashboardTable(Table):
 class Config(Table):
     format: Format = 1
     network: Name = "default"
-    rate: Annotated[Positive, Field(le=1e6)] | None = None
+    rate: Rate | None = None
     save: str | None = None
     mqtt: MqttTable = MqttTable()
     fusion: Fusion

@@ -4,7 +4,7 @@ A device does not acknowledge. Data shows that it has woken, and silence that it
 """
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -101,8 +101,8 @@ class Devices:
                 device.confirmed = True
                 yield self._status(device, False)
 
-    def wake(self, names: Iterable[str] = ()) -> Iterator[Publish]:
-        for name in dict.fromkeys([*self._devices, *names]):
+    def wake(self) -> Iterator[Publish]:
+        for name in self._devices:
             yield from self._tell(name, True)
 
     def _quiet(self, device: Device) -> float:

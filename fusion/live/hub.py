@@ -10,6 +10,7 @@ from fusion.center import Center
 from fusion.center.request import Request
 from fusion.center.tracker import Filtered
 from fusion.errors import InputError
+from fusion.limits import LEAST_RATE
 from fusion.live import saved
 from fusion.live.config import Config
 from fusion.live.devices import Devices, order
@@ -31,8 +32,9 @@ from fusion.protocol.messages import (
 )
 from fusion.protocol.wire import Wire, publish_size
 
-# Foreign devices batch their samples, and their states are timed by arrival.
-FOREIGN = {"wait": 2.0, "guard": 0.1}
+# Foreign devices batch their samples, and interpolation holds the newest few back.
+FOREIGN_WAIT, FOREIGN_WAIT_SAMPLES = 2.0, 8
+GUARD = 0.1  # seconds, for states that are timed by their arrival
 LEAST_FLOOD = 1000  # messages a second on one topic
 
 log = logging.getLogger("wakeset")
@@ -68,7 +70,9 @@ class Hub:
         out, feed, command = [self.presence(True)], self.config.feed, self.config.command
         peers = self.center.roster.peers if self.center else {}
         if feed and command:
-            out += [order(command, name, True) for name in feed.nodes if name not in peers]
+            # A former center may have left these asleep, where they cannot be discovered.
+            known = dict.fromkeys([*feed.nodes, *(self._saved.nodes.nodes if self._saved else ())])
+            out += [order(command, name, True) for name in known if name not in peers]
         if self.center:
             self.center.roster.reconnected(now)
         if last := self.monitor.last_selection:
@@ -171,14 +175,13 @@ class Hub:
         if isinstance(message, Block) and retained:
             raise Unreadable("stale", "a retained block")
         if not self.center:
-            stated = message.rate if isinstance(message, Status) and message.online else 0
-            if not (rate := self.config.rate or stated):
+            stated, channels = 0.0, 1
+            if isinstance(message, Block):
+                channels = len(message.samples)
+            elif isinstance(message, Status) and message.online:
+                stated, channels = message.rate, message.channels
+            if (rate := self.config.rate or stated) < LEAST_RATE:
                 raise Unreadable("rate unknown", "no status has stated it: set rate in the config")
-            channels = (
-                len(message.samples)
-                if isinstance(message, Block)
-                else getattr(message, "channels", 1)
-            )
             try:
                 self._begin(rate, channels, now)
             except InputError as error:
@@ -198,7 +201,9 @@ class Hub:
 
     def _begin(self, rate: float, channels: int, now: float) -> None:
         config = self.config
-        usual = FOREIGN if config.feed else {"guard": FOREIGN["guard"] * bool(config.state)}
+        usual = {"guard": GUARD} if config.feed or config.state else {}
+        if config.feed:
+            usual["wait"] = max(FOREIGN_WAIT, FOREIGN_WAIT_SAMPLES / rate)
         tuning = config.fusion.resolved(rate, {"any": channels}, clean=True, **usual)
         self.center = center = Center(tuning, now)
         if config.feed:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from fusion.arrays import Array
-from fusion.limits import MAX_BLOCK, MAX_CHANNELS, MAX_LAGS
+from fusion.limits import MAX_BLOCK, MAX_CHANNELS, MAX_LAGS, MAX_RATE
 
 VERSION = 1
 MAX_INDEX = 2**53  # exact in every JSON parser
@@ -50,7 +50,7 @@ class Status(Struct, frozen=True, kw_only=True):
     awake: bool = False
     version: Word = 0  # of the command that it obeys; 0 before the first
     since: Index = 0  # the sample at which it woke or fell asleep
-    rate: Annotated[float, Meta(ge=0)] = 0
+    rate: Annotated[float, Meta(ge=0, le=MAX_RATE)] = 0
     channels: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] = 1
     latency: Annotated[float, Meta(ge=0, le=86400)] = 0  # most seconds from command to waking
 

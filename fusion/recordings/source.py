@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from fusion.settings import Band, Name
-from fusion.tomlfile import Positive, Table, listed
+from fusion.tomlfile import Rate, Table, listed
 
 
 def _text(value: Any) -> Any:
@@ -24,7 +24,7 @@ class Source(Table):
     target: Annotated[Texts, Field(min_length=1)]
     noise: Annotated[Texts, Field(min_length=1)]
     band: Band | None = None
-    rate: Positive | None = None
+    rate: Rate | None = None
     label_column: Text | None = None
     encoding: str | None = None
     channels: Texts = Field(default=[])

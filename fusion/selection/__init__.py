@@ -160,7 +160,12 @@ def _run(method: Method, problem: Problem, options: Options) -> Found:
     if problem.room(everything) >= 0:
         return Found(everything, optimal=True)
     module = importlib.import_module(f"fusion.selection.{method.module}")
-    return getattr(module, method.function)(problem, options)
+    try:
+        return getattr(module, method.function)(problem, options)
+    except SystemError as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):  # as numba passes on a Ctrl-C
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _choice(

@@ -132,8 +132,6 @@ def attempt(key: str, job: Job) -> Report:
             # Through JSON, so that a fresh result is the same as a stored one.
             return key, json.loads(json.dumps(job())), ""
     except Exception as error:
-        if isinstance(error.__cause__, KeyboardInterrupt):  # as numba passes on a Ctrl-C
-            raise KeyboardInterrupt from None
         if isinstance(error, InputError):
             return key, None, str(error)
         return key, None, f"{type(error).__name__}: {error}"

@@ -23,8 +23,8 @@ START = 1.8e9
 class Bench:
     """The eight devices of `plant`, in simulated time."""
 
-    def __init__(self, fusion="", rest=FEED, save=None):
-        text = f"[fusion]\nbudget = 2\nsurvey = 4\n{fusion}\n{rest}"
+    def __init__(self, fusion="", rest=FEED, save=None, survey=4):
+        text = f"[fusion]\nbudget = 2\nsurvey = {survey}\n{fusion}\n{rest}"
         self.config, self.save = tomlfile.check(Config, tomllib.loads(text), "test"), save
         self.awake, self.dead, self.tick = dict.fromkeys(NAMES, True), set(), 0
         self.chance, self.outputs, self.most = np.random.default_rng(0), [], 0
@@ -126,6 +126,37 @@ def test_glitches_between_grid_points_win_nothing():
     assert bench.view.dropped["glitches"] >= 7
 
 
+class Batches(Bench):
+    """The same signals, `slow` times slower, and `size` samples to a message."""
+
+    def __init__(self, slow, size):
+        self.slow, self.size, self.held = slow, size, {name: [] for name in NAMES}
+        super().__init__(rest=FEED.replace("rate = 50", f"rate = {50 / slow}"), survey=4 * slow)
+
+    @property
+    def now(self):
+        return START + self.slow * self.tick / 50
+
+    def send(self, on, values):
+        if self.tick % 25 == 0:
+            self.hub.receive("plant/state", b"on" if on else b"off", False, self.now)
+        for number, (name, held) in enumerate(self.held.items()):
+            held += [{"ts": 1000 * self.now, "x": values[name]}] * self.awake[name]
+            if held and (self.tick + 7 * number) % self.size == 0:
+                self.hub.receive(f"plant/{name}/vibration", json.dumps(held).encode(), False, self.now)
+                held.clear()
+
+
+@pytest.mark.parametrize(("slow", "size"), [(1, 50), (50, 1), (500, 1), (10, 5)])
+def test_slow_devices_and_batches(slow, size):
+    bench = Batches(slow, size)
+    bench.run(40)
+    assert bench.streaming == PLANTED
+    recent = [o for o in bench.outputs if o["index"] > bench.outputs[-1]["index"] - 800]
+    on, off = (np.hstack([o["y"][0] for o in recent if o["state"] == s]) for s in ("target", "noise"))
+    assert len(on) + len(off) > 750 and 10 * np.log10(on.var() / off.var()) > 12
+
+
 def test_it_says_what_it_waits_for():
     bench = Bench()
     assert bench.view.waiting_for == "data on plant/+/vibration"
@@ -219,8 +250,11 @@ def test_a_restart_filters_at_once_unless_the_settings_differ(tmp_path):
     bench.run(8)
     assert bench.snr_db(8) > 12 and bench.most == 2 and len(bench.view.nodes) == 8
 
-    Bench("lags = 2", save=bench.save)
+    other = Bench("lags = 2", save=bench.save)
     assert [path.name for path in tmp_path.iterdir()] == ["state.old"]
+    other.awake = dict.fromkeys(NAMES, False)
+    other.act(other.hub.connected(other.now))
+    assert other.streaming == set(NAMES)
 
 
 def test_a_forced_period_goes_on_after_a_restart(tmp_path):
@@ -270,3 +304,10 @@ def test_our_own_nodes_may_count_from_anywhere_and_drift(origin, drift):
     bench = OwnNodes(origin, drift)
     bench.run(300)
     assert bench.snr_db(40) > 12
+
+
+@pytest.mark.parametrize("rate", [1e-300, 1e300])
+def test_a_status_with_an_absurd_rate_starts_nothing(rate):
+    hub = Bench(rest="").hub
+    hub.receive(*hub.wire.encode(Status(node="a", boot=1, rate=rate)), False, START)
+    assert hub.center is None and hub.drop.counts.total() == 1
