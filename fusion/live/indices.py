@@ -46,11 +46,11 @@ class Indices:
         return replace(block, index=block.index + shift) if shift else block
 
     def status(self, status: Status, now: float) -> Status:
-        member, since = self._members.get(status.node), round(now * self._rate)
+        """If in doubt, `since` is late: else the center would wait for samples never taken."""
+        member = self._members.get(status.node)
+        since = round((now + status.latency + AGREE) * self._rate)
         if member and member.boot == status.boot:
-            since = min(
-                status.since + member.clock.shift, since + round(status.latency * self._rate)
-            )
+            since = min(status.since + member.clock.shift, since + round(SLACK * self._rate))
         return replace(status, since=since)
 
     def state(self, state: State, now: float) -> State:

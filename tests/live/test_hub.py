@@ -14,6 +14,7 @@ from fusion.live import overview
 from fusion.live.config import CommandTable, Config
 from fusion.live.devices import order
 from fusion.live.hub import Hub
+from fusion.live.indices import Indices
 from fusion.live.monitor import Monitor
 from fusion.protocol.messages import Block, State, Status
 
@@ -311,3 +312,11 @@ def test_a_status_with_an_absurd_rate_starts_nothing(rate):
     hub = Bench(rest="").hub
     hub.receive(*hub.wire.encode(Status(node="a", boot=1, rate=rate)), False, START)
     assert hub.center is None and hub.drop.counts.total() == 1
+
+
+def test_a_node_is_not_expected_before_its_first_sample():
+    indices, first = Indices(rate=50, wait=1), 50 * int(START) + 1
+    woke = Status(node="a", boot=1, awake=True, since=first)
+    assert indices.status(woke, START).since >= first
+    indices.block(Block("a", 1, first - 100, 0, np.zeros((1, 25))), START - 1.48)
+    assert indices.status(woke, START).since == first
