@@ -188,7 +188,7 @@ class Hub:
                 raise Unreadable("other rate", str(error)) from None
         assert self._indices
         if isinstance(message, Block):
-            self.monitor.samples(message.node, message.stop - message.index)
+            self.monitor.samples(message.node, message.stop - message.index, now)
             self._to_center([self._indices.block(message, now)], now)
         elif isinstance(message, Status):
             self._to_center([self._indices.status(message, now)], now)

@@ -51,6 +51,8 @@ class Indices:
         since = round((now + status.latency + AGREE) * self._rate)
         if member and member.boot == status.boot:
             since = min(status.since + member.clock.shift, since + round(SLACK * self._rate))
+        elif abs(status.since / self._rate - now) < SLACK:
+            since = status.since
         return replace(status, since=since)
 
     def state(self, state: State, now: float) -> State:

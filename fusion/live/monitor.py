@@ -1,7 +1,8 @@
 """What a live run has done so far, in constant memory: for the dashboard and the run folder."""
 
 import logging
-from collections import Counter, deque
+import math
+from collections import deque
 from collections.abc import Callable, Set
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from fusion.settings import Tuning
 TRACE_POINTS, TRACE_SECONDS = 1200, 20.0
 HISTORY_POINTS, PULSE = 600, 2.0  # seconds between two points
 LATELY = 3  # surveys that the measured SNR remembers
-MAX_NAMES = 4096
+MAX_NAMES, ARRIVALS = 4096, 16
 
 log = logging.getLogger("wakeset")
 
@@ -36,13 +37,12 @@ class Monitor:
         self.last_selection: Selection | None = None
         self.trace: deque[TracePoint] = deque(maxlen=TRACE_POINTS)
         self.points: deque[HistoryPoint] = deque(maxlen=HISTORY_POINTS)
-        self.rates: dict[str, float] = {}
         self.bytes = 0
         self.latency: float | None = None
         self.output_at = -np.inf
-        self._lately: dict[str, float] = {}  # power by state
+        self._lately: dict[str, tuple[float, float]] = {}  # energy and samples, by state
         self._awake: Set[str] = frozenset()
-        self._samples: Counter[str] = Counter()
+        self._arrivals: dict[str, deque[tuple[float, int]]] = {}
         self._pulse = (start, 0)  # time and bytes
 
     def begin(self, tuning: Tuning) -> None:
@@ -55,9 +55,16 @@ class Monitor:
         self.bytes += size
         self.history.sent(kind, size, now - self.start)
 
-    def samples(self, node: str, count: int) -> None:
-        if node in self._samples or len(self._samples) < MAX_NAMES:
-            self._samples[node] += count
+    def samples(self, node: str, count: int, now: float) -> None:
+        """A node's rate is measured from arrival to arrival, so blocks do not make it jump."""
+        if node in self._arrivals or len(self._arrivals) < MAX_NAMES:
+            self._arrivals.setdefault(node, deque(maxlen=ARRIVALS)).append((now, count))
+
+    def rate_of(self, node: str, now: float) -> float:
+        recent = 3 * max(PULSE, self._tuning.block)
+        arrivals = [(time, n) for time, n in self._arrivals.get(node, ()) if time > now - recent]
+        seconds = arrivals[-1][0] - arrivals[0][0] if arrivals else 0
+        return sum(count for _, count in arrivals[1:]) / seconds if seconds else 0.0
 
     def streaming(self, nodes: Set[str], now: float) -> None:
         if nodes != self._awake:
@@ -74,12 +81,10 @@ class Monitor:
         output = Filtered(output.index - self._origin, output.state, output.y, output.filter)
         self.power.add(output)
         if output.state:
-            power, share = (
-                float(np.mean(output.y**2)),
-                len(y) / LATELY / self._tuning.survey_samples,
-            )
-            usual = self._lately.get(output.state, power)
-            self._lately[output.state] = usual + (power - usual) * min(share, 1)
+            keep = math.exp(-len(y) / LATELY / self._tuning.survey_samples)
+            energy, count = self._lately.get(output.state, (0.0, 0.0))
+            energy = keep * energy + float(np.sum(output.y**2))
+            self._lately[output.state] = energy, keep * count + len(y)
         starts = np.arange(0, len(y), max(1, round(rate * TRACE_SECONDS / TRACE_POINTS)))
         low, high = (f.reduceat(y, starts).tolist() for f in (np.minimum, np.maximum))
         times = ((output.index + starts) / rate).tolist()
@@ -97,16 +102,14 @@ class Monitor:
 
     @property
     def snr_db(self) -> float | None:
-        target, noise = self._lately.get("target"), self._lately.get("noise")
-        return decibels(target / noise) if target and noise else None
+        power = {state: energy / count for state, (energy, count) in self._lately.items()}
+        return decibels(power["target"]) - decibels(power["noise"]) if len(power) == 2 else None
 
     def pulse(self, now: float) -> None:
         then, size = self._pulse
         if (seconds := now - then) >= PULSE:
             snr_db = self.snr_db if self.output_at > then else None
             self.points.append((now - self.start, snr_db, (self.bytes - size) * 8e-3 / seconds))
-            self.rates = {node: count / seconds for node, count in self._samples.items()}
-            self._samples.clear()
             self._pulse = now, self.bytes
 
     def write(self, what: Callable[[RunFolder], None]) -> None:

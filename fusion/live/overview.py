@@ -46,7 +46,7 @@ def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
     nodes, tracker = [], center.planner.tracker if center else None
     if center:
         for name, peer in sorted(center.roster.peers.items()):
-            rate = monitor.rates.get(name, 0.0)
+            rate = monitor.rate_of(name, now) if name in center.roster.streaming else 0.0
             if hub.feed and (name in center.roster.streaming or not hub.config.command):
                 rate = hub.feed.rate_of(name) or 0.0
             nodes.append(NodeView(name=name, state=_node_state(hub, center, peer), rate=rate))

@@ -144,7 +144,9 @@ class Batches(Bench):
         for number, (name, held) in enumerate(self.held.items()):
             held += [{"ts": 1000 * self.now, "x": values[name]}] * self.awake[name]
             if held and (self.tick + 7 * number) % self.size == 0:
-                self.hub.receive(f"plant/{name}/vibration", json.dumps(held).encode(), False, self.now)
+                self.hub.receive(
+                    f"plant/{name}/vibration", json.dumps(held).encode(), False, self.now
+                )
                 held.clear()
 
 
@@ -154,7 +156,9 @@ def test_slow_devices_and_batches(slow, size):
     bench.run(40)
     assert bench.streaming == PLANTED
     recent = [o for o in bench.outputs if o["index"] > bench.outputs[-1]["index"] - 800]
-    on, off = (np.hstack([o["y"][0] for o in recent if o["state"] == s]) for s in ("target", "noise"))
+    on, off = (
+        np.hstack([o["y"][0] for o in recent if o["state"] == s]) for s in ("target", "noise")
+    )
     assert len(on) + len(off) > 750 and 10 * np.log10(on.var() / off.var()) > 12
 
 
@@ -305,6 +309,8 @@ def test_our_own_nodes_may_count_from_anywhere_and_drift(origin, drift):
     bench = OwnNodes(origin, drift)
     bench.run(300)
     assert bench.snr_db(40) > 12
+    assert bench.view.snr_db == pytest.approx(bench.snr_db(40), abs=1.5)
+    assert [node.rate for node in bench.view.nodes] == pytest.approx([50 / drift] * 2, rel=0.02)
 
 
 @pytest.mark.parametrize("rate", [1e-300, 1e300])
