@@ -18,7 +18,6 @@ class History:
         self.selection_count = 0
         self.switches = 0
         self.peak_streams = 0
-        self._block = block
         self._awake_since: dict[str, float] = {}
         self._spells: deque[tuple[str, float, float]] = deque(maxlen=KEPT)
         self._stream_seconds = 0.0
@@ -26,7 +25,7 @@ class History:
 
     def sent(self, kind: str, size: int, time: float) -> None:
         # A block sent on a bin's edge belongs to the bin that it covers.
-        self.traffic[kind].add(max(time - self._block / 2, 0), size)
+        self.traffic[kind].add(max(time - 1e-6, 0), size)
         self.messages[kind] += 1
 
     def awake(self, node: str, awake: bool, time: float) -> None:

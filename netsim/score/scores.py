@@ -31,6 +31,7 @@ class Scores:
             self.truth = Truth(field, layout, tuning, network, budgets)
             events += field.story.events
         network.events += [(event.at, str(event)) for event in events]
+        network.events += [(e.at + e.over, f"{e.source} arrives") for e in events if e.over]
         network.events.sort()
         self.recovery = Recovery(network.events, tuning.survey)
         self.card = Card(tuning, self.truth, self.recovery)

@@ -151,3 +151,12 @@ def test_an_empty_battery_is_a_failure():
     }
     assert summary["battery_life_h"] * 3600 == pytest.approx(summary["events"][0]["at"])
     assert len(summary["sensors"]) == 2 and not set(first) & set(summary["sensors"])
+
+
+def test_the_end_of_a_glide_has_its_own_recovery():
+    glide = {"at": 50, "kind": "move", "source": "i1", "position": [2, 2], "over": 30}
+    run = Spy(
+        duration=200, field={"sensors": 4, "interferers": 1}, fusion={"budget": 3}, event=[glide]
+    )
+    _, arrival = run.summary()["events"]
+    assert (arrival["at"], arrival["event"]) == (80, "i1 arrives")
