@@ -82,7 +82,10 @@ def test_an_interrupt_leaves_a_readable_run(tmp_path, stop):
             assert run.poll() is None
             time.sleep(0.05)
         run.send_signal(stop)
-        errors = run.communicate(timeout=60)[1]
+        try:
+            errors = run.communicate(timeout=60)[1]
+        finally:
+            run.kill()
     assert run.returncode == 130 and "Traceback" not in errors and "stopped at" in errors
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert not summary["complete"] and len(summary["sensors"]) == 4
