@@ -12,6 +12,10 @@ class BrokerError(ConnectionError):
     """The MQTT broker cannot be reached, refuses us or stops delivering."""
 
 
+def unreadable(path: object, error: OSError) -> InputError:
+    return InputError(f"cannot read {path}: {error.strerror}; check the path")
+
+
 def suggest(word: str, known: Iterable[str], most: int = 30) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     by_folded = {name.casefold(): name for name in known}

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from fusion.errors import InputError, suggest
+from fusion.errors import InputError, suggest, unreadable
 from fusion.limits import LEAST_RATE, MAX_RATE, MAX_SETTINGS_BYTES
 from fusion.text import marked_encoding
 
@@ -50,7 +50,7 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             raw = file.read(MAX_SETTINGS_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+        raise unreadable(path, error) from None
     if len(raw) > MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is over {MAX_SETTINGS_BYTES} bytes: is it a TOML settings file?")
     for encoding in (marked_encoding(raw[:4096]) or "utf-8", "cp1252"):

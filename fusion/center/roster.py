@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fusion.center.layout import Layout
 from fusion.limits import MAX_NODES, MAX_ROWS
 from fusion.protocol.messages import Block, Command, Status
+from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 
 # A silent node may only be cut off, and still streaming. It keeps its place under `peak` for
@@ -69,7 +70,7 @@ class Roster:
     def cap(self) -> float:
         """What `peak` leaves for the nodes that are not lost."""
         held = sum(peer.cost for peer in self.peers.values() if peer.lost and peer.may_stream)
-        return (self._tuning.peak or math.inf) * (1 + 1e-9) - held
+        return (self._tuning.peak or math.inf) * COST_SLACK - held
 
     def status(self, status: Status, now: float) -> None:
         if not status.online:

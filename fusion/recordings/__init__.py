@@ -4,7 +4,7 @@ import importlib
 from functools import lru_cache
 from pathlib import Path
 
-from fusion.errors import InputError
+from fusion.errors import InputError, unreadable
 from fusion.recordings.recording import Hints, Recording
 
 # Imported on first use.
@@ -27,7 +27,7 @@ def open_recording(path: Path, hints: Hints) -> Recording:
             raise InputError(f"{path} is a folder: name the files in it")
         return _open(path.absolute(), path, hints, (about.st_mtime_ns, about.st_size))
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+        raise unreadable(path, error) from None
 
 
 @lru_cache(maxsize=64)  # a sweep opens the same files for every point

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from pathlib import Path
 
-from fusion.errors import InputError, listing
+from fusion.errors import InputError, listing, unreadable
 from fusion.recordings.recording import Hints, Recording, Span, folded
 
 LABEL_COLUMNS = ("trial_type", "value", "label", "description", "event_type")
@@ -18,7 +18,7 @@ def read_events(path: Path, recording: Recording, hints: Hints) -> tuple[list[Sp
     try:
         rows = [(line, row) for line, row in text_rows(path, hints.encoding) if any(row)]
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+        raise unreadable(path, error) from None
     headers = (place for place, (_, row) in enumerate(rows) if "onset" in map(folded, row))
     events = []
     if (top := next(headers, None)) is not None:  # any titles lie above it
