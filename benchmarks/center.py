@@ -16,12 +16,12 @@ from measure import Targets, in_child
 from fusion import tomlfile
 from fusion.arrays import Array
 from fusion.center import Center, Event
-from fusion.center.models.delay_lines import delay_lines
-from fusion.center.models.frames import Frames
 from fusion.center.planning.request import Request
 from fusion.protocol.messages import LABELS, Block, Command, State, Status
 from fusion.protocol.wire import Packet, Wire
 from fusion.settings import Fusion
+from fusion.signals.models.delay_lines import delay_lines
+from fusion.signals.models.frames import Frames
 from fusion.threads import one_blas_thread
 from netsim.execute import run_scenario
 from netsim.scenario import Scenario

@@ -23,12 +23,12 @@ from measure import Targets
 
 from fusion import tomlfile
 from fusion.arrays import Array
-from fusion.center.filtering.change.detector import Calibrated
-from fusion.center.models.delay_lines import delay_lines
-from fusion.center.models.interface import Filtered
+from fusion.detection.change.detector import Calibrated
 from fusion.recordings.playlist import Playlist
 from fusion.recordings.recording import NOISE, TARGET
 from fusion.recordings.source import Source
+from fusion.signals.models.delay_lines import delay_lines
+from fusion.signals.models.interface import Filtered
 from netsim.execute import execute
 from netsim.scenario import Scenario
 from netsim.score.baselines import Baseline, Baselines

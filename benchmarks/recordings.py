@@ -20,12 +20,12 @@ from measure import Targets, in_child
 
 import fusion
 from fusion.arrays import Array
-from fusion.center.models.delay_lines import delay_lines
 from fusion.cli import app
 from fusion.gevd import achieved, max_snr_filters
 from fusion.recordings.playlist import Playlist
 from fusion.recordings.recording import NOISE, TARGET
 from fusion.recordings.source import Source
+from fusion.signals.models.delay_lines import delay_lines
 from fusion.threads import one_blas_thread
 
 RATE, CHANNELS, SHORT = 250, 16, 100_000

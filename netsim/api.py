@@ -13,9 +13,9 @@ import numpy as np
 
 from fusion import tomlfile
 from fusion.arrays import Array
-from fusion.center.intake.states import Span
-from fusion.center.models.interface import Filtered
 from fusion.recordings.recording import NONE, STATES
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 from netsim.execute import execute
 from netsim.scenario import Scenario, root_paths
 from netsim.simulation import Simulation

@@ -3,12 +3,12 @@
 from typing import Protocol
 
 from fusion.center import Center, Event
-from fusion.center.intake.clock.aligner import ClockStep
-from fusion.center.intake.states import Span
-from fusion.center.models.interface import Filtered
 from fusion.center.planning.request import Request
+from fusion.clocks.aligner import ClockStep
 from fusion.protocol.messages import Command, Found, Selection, Unreadable
 from fusion.protocol.wire import Wire
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 from netsim.transport import Transport
 from netsim.world.network import Network
 from netsim.world.time import Process, at, now, ticks

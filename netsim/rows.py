@@ -3,9 +3,9 @@
 from collections import deque
 
 from fusion.arrays import Array
-from fusion.center.intake.states import Span
-from fusion.center.models.interface import Filtered
 from fusion.results.folder import RunFolder
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 from netsim.state_runs import StateRuns, runs_of
 from netsim.world.buffer import SignalBuffer
 

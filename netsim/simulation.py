@@ -6,10 +6,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from fusion.center import Center
-from fusion.center.intake.clock.aligner import ClockStep
-from fusion.center.intake.reorder import SKEW
-from fusion.center.intake.states import Span
-from fusion.center.models.interface import Filtered
+from fusion.center.reorder import SKEW
+from fusion.clocks.aligner import ClockStep
 from fusion.errors import InputError, suggest
 from fusion.limits import MAX_MESSAGE_BYTES
 from fusion.protocol import blocks
@@ -17,6 +15,8 @@ from fusion.protocol.messages import SET_UP, Found, Selection
 from fusion.protocol.wire import Wire, publish_size
 from fusion.results.folder import RunFolder, common_summary
 from fusion.results.history import History
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 from netsim.event_loop import EventLoop
 from netsim.rows import FoundRows, ToldRows
 from netsim.scenario import Scenario

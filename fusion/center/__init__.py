@@ -14,19 +14,19 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from fusion.center.filtering.held_out import Estimate
-from fusion.center.intake import Intake
-from fusion.center.intake.clock.aligner import ClockEstimate, ClockStep
-from fusion.center.intake.reorder import ReorderBuffer
-from fusion.center.intake.states import Span
-from fusion.center.models import model_for
-from fusion.center.models.interface import Filtered
-from fusion.center.nodes.roster import Roster
 from fusion.center.planning.planner import Planner
 from fusion.center.planning.request import Answer, Request
-from fusion.center.segment import Segment
+from fusion.center.reorder import ReorderBuffer
+from fusion.center.roster import Roster
+from fusion.clocks.aligner import ClockEstimate, ClockStep
+from fusion.intake import Intake
 from fusion.protocol.messages import Block, Command, Found, Message, Selection, State, Status
 from fusion.settings import Tuning
+from fusion.signals.models import model_for
+from fusion.signals.models.interface import Filtered
+from fusion.signals.segment import Segment
+from fusion.signals.states import Span
+from fusion.validation.held_out import Estimate
 
 LATELY = 4  # episodes
 

@@ -6,9 +6,9 @@ from collections import Counter, deque
 from collections.abc import Iterator
 
 from fusion.center import Center
-from fusion.center.intake.states import Span
-from fusion.center.models.interface import Filtered
 from fusion.protocol.messages import Found, Label
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 
 log = logging.getLogger("wakeset")
 

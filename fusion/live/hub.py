@@ -6,10 +6,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fusion.center import Center
-from fusion.center.intake.clock.aligner import ClockStep
-from fusion.center.intake.states import Span
-from fusion.center.models.interface import Filtered
 from fusion.center.planning.request import Request
+from fusion.clocks.aligner import ClockStep
 from fusion.errors import InputError
 from fusion.live import saved
 from fusion.live.config import Config
@@ -34,6 +32,8 @@ from fusion.protocol.messages import (
     Unreadable,
 )
 from fusion.settings import Tuning
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 
 LEAST_FLOOD = 1000  # messages a second on one topic
 

@@ -13,9 +13,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusion.center import Center
-from fusion.center.intake.states import Span
-from fusion.center.models import model_for
-from fusion.center.models.interface import Filtered
 from fusion.live.dashboard.view import HistoryPoint, TracePoint
 from fusion.live.found import Decided
 from fusion.protocol.messages import Found, Selection
@@ -25,6 +22,9 @@ from fusion.results.history import History
 from fusion.results.power import Power
 from fusion.results.wording import in_db
 from fusion.settings import Tuning
+from fusion.signals.models import model_for
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 
 TRACE_POINTS, TRACE_SECONDS = 1200, 20.0
 HISTORY_POINTS, PULSE = 600, 2.0  # seconds between two points

@@ -5,11 +5,11 @@ from typing import Any
 
 from fusion import bandpass
 from fusion.center import Center
-from fusion.center.intake.cleaning import offset_settling
-from fusion.center.nodes.roster import Peer
 from fusion.center.planning import phases
 from fusion.center.planning.search import FREE_SEARCH
+from fusion.center.roster import Peer
 from fusion.errors import InputError
+from fusion.health.cleaning import offset_settling
 from fusion.live.dashboard.view import NodeState, NodeView, View
 from fusion.live.hub import Hub
 from fusion.protocol.messages import LABELS

@@ -13,15 +13,15 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.center import Center
-from fusion.center.filtering.adaptive import AdaptiveFilter
-from fusion.center.filtering.change.detector import Calibrated
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.filtering.episodes import Episodes, Piece
-from fusion.center.intake.clock.kalman import Clock
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filter, FrameFilter
+from fusion.center.adaptive import AdaptiveFilter
+from fusion.clocks.kalman import Clock
+from fusion.detection.change.detector import Calibrated
 from fusion.errors import InputError
 from fusion.protocol.messages import LABELS, Label
+from fusion.signals.covariance import Covariances
+from fusion.signals.episodes import Episodes, Piece
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filter, FrameFilter
 
 FORMAT = 2
 

@@ -54,7 +54,7 @@ class Service:
             refuse_used(out)
             out.parent.mkdir(parents=True, exist_ok=True)
         if config.fusion.states:  # it compiles, which must not hold up the first blocks
-            import_module("fusion.center.intake.detection.stage")
+            import_module("fusion.detection.states.stage")
         self._hub = Hub(config, Monitor(self._now(), out), self._save, self._now())
         self._requests: asyncio.Queue[Request] = asyncio.Queue()
         self._sole = SoleCenter(config.network)

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import NamedTuple
 
-from fusion.center.nodes.roster import Peer
+from fusion.center.roster import Peer
 from fusion.live.drops import MAX_TOPICS
 from fusion.protocol.wire import publish_size
 

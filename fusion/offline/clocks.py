@@ -3,10 +3,10 @@
 from dataclasses import replace
 from itertools import takewhile
 
-from fusion.center.intake.clock.kalman import Clock
-from fusion.center.layout import Layout
+from fusion.clocks.kalman import Clock
 from fusion.offline.replay import Replay
 from fusion.recordings.playlist import Playlist
+from fusion.signals.layout import Layout
 
 WINDOWS = 64  # of the search; enough to know the drift
 

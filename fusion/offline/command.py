@@ -8,10 +8,6 @@ from typing import Any
 
 from fusion import console, tomlfile
 from fusion.bandpass import design
-from fusion.center.filtering.filterbank import Filterbank
-from fusion.center.models.delay_lines import DelayLines
-from fusion.center.models.frames import Frames
-from fusion.center.models.interface import SignalModel
 from fusion.errors import InputError, suggest
 from fusion.limits import MAX_LAGS, MAX_ROWS
 from fusion.offline import export
@@ -26,6 +22,10 @@ from fusion.recordings.source import Source
 from fusion.results.folder import unused_folder
 from fusion.selection import METHODS, arguments
 from fusion.settings import check_clock_error, check_frame_size, frame_length
+from fusion.signals.filterbank import Filterbank
+from fusion.signals.models.delay_lines import DelayLines
+from fusion.signals.models.frames import Frames
+from fusion.signals.models.interface import SignalModel
 from fusion.threads import one_blas_thread
 
 SOUND_HINT = "hint: for sound, give --frame 0.128: without it, the filter is a narrow band-pass"

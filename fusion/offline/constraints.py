@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fusion.center.layout import Layout
 from fusion.errors import InputError, listing, suggest
 from fusion.recordings.recording import matching
+from fusion.signals.layout import Layout
 
 
 @dataclass(frozen=True)

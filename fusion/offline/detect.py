@@ -9,16 +9,16 @@ from itertools import groupby, takewhile
 from statistics import median
 
 from fusion import settings
-from fusion.center.intake.detection.detector import StateDetector
-from fusion.center.intake.detection.scene import MOST_BYTES
-from fusion.center.intake.detection.windows import MOST_WINDOWS, VALUES
-from fusion.center.intake.states import Span
-from fusion.center.segment import Segment
+from fusion.detection.states.detector import StateDetector
+from fusion.detection.states.scene import MOST_BYTES
+from fusion.detection.states.windows import MOST_WINDOWS, VALUES
 from fusion.errors import InputError
 from fusion.offline.gather import Progress, Signal, missing_note
 from fusion.protocol.messages import LABELS
 from fusion.recordings.recording import NOISE, TARGET
 from fusion.recordings.timeline import Timeline
+from fusion.signals.segment import Segment
+from fusion.signals.states import Span
 
 SHORTER = 8  # times, from one horizon to the next
 RESOLVED = 32  # windows in a usual episode, from which shorter windows would gain little

@@ -11,11 +11,7 @@ from typing import Any
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.filtering.filterbank import Filterbank
-from fusion.center.intake.clock.resample import REACH
-from fusion.center.layout import Layout
-from fusion.center.models.interface import FrameFilter
-from fusion.center.segment import Segment
+from fusion.clocks.resample import REACH
 from fusion.errors import InputError
 from fusion.offline.gather import Gathered, Progress, Signal
 from fusion.offline.validate import Answer
@@ -23,6 +19,10 @@ from fusion.recordings.events import write_events
 from fusion.recordings.playlist import Playlist
 from fusion.recordings.recording import STATES, Span
 from fusion.results.folder import output_header, output_rows, write_atomically
+from fusion.signals.filterbank import Filterbank
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import FrameFilter
+from fusion.signals.segment import Segment
 
 FORMAT = 1
 FRAME_FORMAT = 2  # of saved filters for each frequency

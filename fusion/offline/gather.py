@@ -11,25 +11,25 @@ from itertools import pairwise
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.filtering.artefacts import REMEMBERED, ArtefactWeights
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.intake import Intake
-from fusion.center.intake.cleaning import Cleaner
-from fusion.center.intake.clock.aligner import ClockAligner, ClockEstimate
-from fusion.center.intake.clock.kalman import Clock
-from fusion.center.intake.faults import least_constant
-from fusion.center.intake.rests import Rests
-from fusion.center.intake.states import States
-from fusion.center.layout import Layout
-from fusion.center.models.interface import SignalModel
-from fusion.center.segment import Segment
+from fusion.clocks.aligner import ClockAligner, ClockEstimate
+from fusion.clocks.kalman import Clock
 from fusion.errors import InputError, listing
+from fusion.health.cleaning import Cleaner
+from fusion.health.faults import least_constant
+from fusion.health.rests import Rests
+from fusion.intake import Intake
 from fusion.offline.clocks import first_clocks
 from fusion.offline.replay import Replay
 from fusion.protocol.messages import LABELS, Label
 from fusion.recordings.playlist import Playlist
 from fusion.recordings.recording import NOISE, TARGET
 from fusion.settings import EPISODE
+from fusion.signals.artefacts import REMEMBERED, ArtefactWeights
+from fusion.signals.covariance import Covariances
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import SignalModel
+from fusion.signals.segment import Segment
+from fusion.signals.states import States
 
 FOLDS = 5
 SEGMENT, SHORTEST = 1 / 3, 32  # seconds that share one weight, and the fewest samples

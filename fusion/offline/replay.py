@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.intake import Intake
-from fusion.center.layout import Layout
-from fusion.center.segment import Segment
+from fusion.intake import Intake
 from fusion.recordings.recording import STATES, Chunk
+from fusion.signals.layout import Layout
+from fusion.signals.segment import Segment
 
 
 class Replay:

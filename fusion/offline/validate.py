@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from fusion.arrays import Array
-from fusion.center.filtering.held_out import Folds, sampling_error
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filter, FrameFilter, SignalModel
 from fusion.gevd import MOST_DB, SAMPLES_A_WEIGHT
 from fusion.offline.constraints import Constraints
 from fusion.offline.gather import FOLDS, Gathered
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filter, FrameFilter, SignalModel
+from fusion.validation.held_out import Folds, sampling_error
 
 WIDE = 2.0  # dB
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.center import Center
-from fusion.center.models.interface import Filtered
 from fusion.errors import InputError
 from fusion.protocol.messages import Selection
 from fusion.results.history import History
 from fusion.results.wav import AUDIO_RATE, WavWriter
+from fusion.signals.models.interface import Filtered
 from fusion.text import cell
 from fusion.version import __version__
 

@@ -7,11 +7,11 @@ band-pass can raise.
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.models import model_for
-from fusion.center.models.interface import Filtered
 from fusion.gevd import MOST_DB
 from fusion.results.trace import BINS, Trace
 from fusion.settings import Tuning
+from fusion.signals.models import model_for
+from fusion.signals.models.interface import Filtered
 
 SPECTRA = 128  # bins of time with frames, where each holds a whole spectrum
 

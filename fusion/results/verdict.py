@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from fusion.center.filtering.held_out import SURE, Estimate
 from fusion.protocol.messages import SET_UP, Selection
+from fusion.validation.held_out import SURE, Estimate
 
 Kind = Literal["unknown", "calibrating", "target found", "no target", "collapsed"]
 

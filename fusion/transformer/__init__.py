@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.arrays import Array
-from fusion.center.models.delay_lines import delay_lines
 from fusion.gevd import SAMPLES_A_WEIGHT, max_snr_filters
 from fusion.selection import select
 from fusion.selection.arguments import whole
+from fusion.signals.models.delay_lines import delay_lines
 
 try:
     from sklearn.base import BaseEstimator, TransformerMixin

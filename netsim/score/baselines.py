@@ -8,16 +8,16 @@ they are told the true ones or, for a recording without labels, those that the c
 from collections import Counter
 from dataclasses import replace
 
-from fusion.center.filtering.adaptive import AdaptiveFilter
-from fusion.center.filtering.change.detector import Calibrated
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.filtering.held_out import supported_loading
-from fusion.center.intake import Intake
-from fusion.center.layout import Layout
-from fusion.center.segment import Segment
+from fusion.center.adaptive import AdaptiveFilter
+from fusion.detection.change.detector import Calibrated
+from fusion.intake import Intake
 from fusion.offline.replay import Replay
 from fusion.recordings.recording import Chunk
 from fusion.settings import Tuning
+from fusion.signals.covariance import Covariances
+from fusion.signals.layout import Layout
+from fusion.signals.segment import Segment
+from fusion.validation.held_out import supported_loading
 from netsim.score.filter_score import FilterScore
 from netsim.score.truth import Truth
 from netsim.world.random import stream

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from statistics import median
 
-from fusion.center.intake.clock.aligner import ClockEstimate
+from fusion.clocks.aligner import ClockEstimate
 from netsim.world.clock import Clock
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from fusion.center.models.interface import Filtered
 from fusion.results.power import Power
 from fusion.results.trace import Trace
 from fusion.results.wav import AUDIO_RATE
 from fusion.settings import Tuning
+from fusion.signals.models.interface import Filtered
 from netsim.score.recovery import Recovery
 from netsim.score.tails import OutputTail
 from netsim.score.truth import Truth

@@ -5,8 +5,8 @@ from collections import deque
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.models.interface import Filtered
 from fusion.recordings.recording import NOISE, TARGET, Chunk
+from fusion.signals.models.interface import Filtered
 
 EXCERPT_VALUES = 1 << 20  # over all channels
 EXCERPT_STATES = 5  # changes of state that the excerpt shows, if they fit

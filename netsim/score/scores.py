@@ -11,10 +11,10 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.center import Center
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filtered
 from fusion.recordings.recording import NONE
 from fusion.settings import Tuning
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filtered
 from netsim.scenario import Scenario
 from netsim.score.baselines import Baselines
 from netsim.score.filter_score import FilterScore

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.models.interface import Filtered
 from fusion.recordings.recording import NOISE, STATES, TARGET, Chunk
 from fusion.settings import Tuning
+from fusion.signals.models.interface import Filtered
 from netsim.state_runs import StateRuns, runs_of
 
 BINS = 2048  # of time

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.models.interface import Filtered, FrameFilter
 from fusion.recordings.recording import Chunk
+from fusion.signals.models.interface import Filtered, FrameFilter
 
 SECONDS = 30.0
 MOST_VALUES = 1 << 25  # over all channels; a larger array keeps fewer seconds

@@ -8,12 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filter, Filtered
 from fusion.errors import InputError
 from fusion.gevd import achieved, decibels
 from fusion.selection import select
 from fusion.settings import Tuning
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filter, Filtered
 from netsim.world.field import Field
 from netsim.world.network import Network
 from netsim.world.scene import Scene

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
 
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filtered, FrameFilter
 from fusion.recordings.recording import Chunk
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filtered, FrameFilter
 from netsim.score.sound import SoundScores, si_sdr, stoi, travel
 from netsim.score.tails import InputTail, OutputTail
 from netsim.world.signals import Signals

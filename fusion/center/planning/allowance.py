@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from fusion.center.intake import Intake
-from fusion.center.nodes.roster import Roster
+from fusion.center.roster import Roster
+from fusion.intake import Intake
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 

@@ -5,12 +5,12 @@ next, and the best of many sets then mostly finds what happened to differ. That 
 between the GRQ on the samples that the set was chosen from and the GRQ on those held out.
 """
 
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.filtering.held_out import SURE
 from fusion.center.planning.request import Answer
 from fusion.center.planning.survey import Survey
 from fusion.protocol.messages import LABELS
 from fusion.settings import Tuning
+from fusion.signals.covariance import Covariances
+from fusion.validation.held_out import SURE
 
 CLEAR = 4.0  # dB
 GROWTH = 1.5  # of the samples, from one round to the next

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from fusion.center.filtering.adaptive import AdaptiveFilter
-from fusion.center.filtering.covariance import Covariances
+from fusion.center.adaptive import AdaptiveFilter
 from fusion.center.planning.request import Answer, Request
 from fusion.center.planning.survey import Survey
+from fusion.signals.covariance import Covariances
 
 
 class Resting:

@@ -5,10 +5,7 @@ from collections.abc import Callable, Iterable
 from itertools import count
 from typing import Any
 
-from fusion.center.filtering.adaptive import AdaptiveFilter, Unchanged
-from fusion.center.intake import Intake
-from fusion.center.models.interface import Filtered
-from fusion.center.nodes.roster import Roster
+from fusion.center.adaptive import AdaptiveFilter, Unchanged
 from fusion.center.planning.allowance import Allowance
 from fusion.center.planning.phases import (
     Deciding,
@@ -25,10 +22,13 @@ from fusion.center.planning.schedule import FREE, Schedule
 from fusion.center.planning.search import SearchAllowance
 from fusion.center.planning.survey import Survey
 from fusion.center.planning.switching import decide
-from fusion.center.segment import Segment
+from fusion.center.roster import Roster
+from fusion.intake import Intake
 from fusion.protocol.messages import Selection
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
+from fusion.signals.models.interface import Filtered
+from fusion.signals.segment import Segment
 
 
 class Planner:

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 
 from fusion.arrays import Array
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.filtering.held_out import DB, Estimate, Folds, restless, sampling_error
-from fusion.center.layout import Layout
 from fusion.errors import InputError
 from fusion.selection import Choice
 from fusion.settings import Tuning
+from fusion.signals.covariance import Covariances
+from fusion.signals.layout import Layout
+from fusion.validation.held_out import DB, Estimate, Folds, restless, sampling_error
 
 FOLD_EFFORT = 1 / 64  # of the selection's: a fold needs a good set, but no proof
 # On n independent samples, choosing d weights flatters by up to 4·√(d/n), as a natural logarithm.

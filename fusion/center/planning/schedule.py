@@ -5,16 +5,16 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import count
 
-from fusion.center.filtering.change.detector import Calibrated
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.nodes.roster import Roster
 from fusion.center.planning.allowance import Allowance
 from fusion.center.planning.calibration import Calibration
 from fusion.center.planning.request import Answer
 from fusion.center.planning.survey import Survey
+from fusion.center.roster import Roster
+from fusion.detection.change.detector import Calibrated
 from fusion.protocol.messages import LABELS, Label
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import EPISODE, Tuning
+from fusion.signals.covariance import Covariances
 
 # Reasons for a survey, the most pressing first.
 REASONS = ("start", "clock", "change", "failure", "budget", "period", "return", "search", "routine")

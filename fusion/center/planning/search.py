@@ -6,7 +6,7 @@ from fusion.center.planning.allowance import PACE, Allowance
 from fusion.settings import Tuning
 
 if TYPE_CHECKING:  # numba is slow to load
-    from fusion.center.intake.detection.detector import StateDetector
+    from fusion.detection.states.detector import StateDetector
 
 FREE_SEARCH, FIRST_LOOK = 0.4, 0.1  # of the detector's horizon
 SCOUT_LOOKS = 5  # that the same scouts get

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from statistics import median_low
 
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.segment import Segment
 from fusion.protocol.messages import LABELS, Label
+from fusion.signals.covariance import Covariances
+from fusion.signals.segment import Segment
 
 PATIENCE = 2  # rounds of samples that a node may miss
 

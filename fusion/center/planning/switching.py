@@ -7,16 +7,16 @@ ones each sample is evidence, and theory gives the error with no need to hold an
 import math
 from dataclasses import dataclass
 
-from fusion.center.filtering.adaptive import AdaptiveFilter
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.filtering.filterbank import Filterbank
-from fusion.center.filtering.held_out import DB, LEAST_GAIN, Estimate
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filter
+from fusion.center.adaptive import AdaptiveFilter
 from fusion.center.planning.request import Answer, Request
 from fusion.center.planning.survey import Survey
 from fusion.protocol.messages import Selection
 from fusion.selection.problem import COST_SLACK
+from fusion.signals.covariance import Covariances
+from fusion.signals.filterbank import Filterbank
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filter
+from fusion.validation.held_out import DB, LEAST_GAIN, Estimate
 
 PROMISING = 0.8  # standard errors of gain that earn the same scouts another round
 MOST_ROUNDS = 6  # of the same scouts

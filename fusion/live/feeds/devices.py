@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.nodes.roster import Roster
+from fusion.center.roster import Roster
+from fusion.clocks.jump import Jump
 from fusion.live.config import CommandTable, Config
 from fusion.live.drops import Drop
 from fusion.live.feeds.feed import CLOCK_ERROR, GUARD, Feed
 from fusion.live.feeds.reader import Reader
-from fusion.live.feeds.timing.jump import Jump
 from fusion.live.feeds.timing.timeline import Samples
 from fusion.live.mqtt.client import Publish
 from fusion.protocol.messages import Block, Command, Message, Status

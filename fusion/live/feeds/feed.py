@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterable
 
-from fusion.center.nodes.roster import Roster
+from fusion.center.roster import Roster
+from fusion.clocks.jump import Jump
 from fusion.live.config import Config
-from fusion.live.feeds.timing.jump import Jump
 from fusion.live.mqtt.client import Publish
 from fusion.protocol.messages import Command, Message, State, Status
 from fusion.protocol.wire import Wire

@@ -3,12 +3,12 @@
 from collections import deque
 from urllib.parse import unquote
 
-from fusion.center.nodes.roster import Roster
+from fusion.center.roster import Roster
+from fusion.clocks.delays import CounterShifts
 from fusion.errors import InputError
 from fusion.limits import LEAST_RATE
 from fusion.live.config import Config
 from fusion.live.feeds.feed import CLOCK_ERROR, GUARD, Feed
-from fusion.live.feeds.timing.counters import CounterShifts
 from fusion.live.mqtt.client import Publish
 from fusion.protocol.messages import Block, Command, Message, State, Status, Unreadable
 

@@ -10,12 +10,12 @@ from helpers import rows
 from hub_bench import START, Bench
 from plant import FEED, NAMES, PLANTED, UNLABELLED, Plant, Served, client, state_at, until
 
-from fusion.center.intake.states import Span
-from fusion.center.models.interface import Filtered
 from fusion.live import overview
 from fusion.live.dashboard.metrics import Metrics
 from fusion.live.found import Decided
 from fusion.protocol.messages import Block, Command, Status
+from fusion.signals.models.interface import Filtered
+from fusion.signals.states import Span
 
 AUTO = 'states = "auto"'
 

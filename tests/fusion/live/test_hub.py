@@ -10,12 +10,12 @@ from faulty_stamps import CASES, Case, messages
 from hub_bench import START, Bench
 from plant import FEED, NAMES, PLANTED
 
+from fusion.clocks.delays import CounterShifts
 from fusion.errors import InputError
 from fusion.live import overview
 from fusion.live.config import CommandTable
 from fusion.live.dashboard.metrics import Metrics
 from fusion.live.feeds.devices import order
-from fusion.live.feeds.timing.counters import CounterShifts
 from fusion.protocol.messages import Block, State, Status
 
 

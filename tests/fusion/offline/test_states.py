@@ -108,7 +108,7 @@ def test_events_keep_their_samples_over_gaps(tmp_path):
 @pytest.fixture
 def few_windows(monkeypatch):
     """A detector that keeps so few windows that a small file is a long one."""
-    for module in "fusion.center.intake.detection.windows", "fusion.offline.detect":
+    for module in "fusion.detection.states.windows", "fusion.offline.detect":
         monkeypatch.setattr(f"{module}.MOST_WINDOWS", 256)
 
 

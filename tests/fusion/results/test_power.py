@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filter, Filtered
 from fusion.live.monitor import Monitor
 from fusion.settings import Fusion
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filter, Filtered
 
 TUNING = Fusion(budget=1, frame=0.008).resolved(8000, {"a": 1})
 USED = Filter(Layout(("a",), (1,), 1), np.zeros(0), 0.0)

@@ -1,9 +1,9 @@
 import pytest
 
-from fusion.center.filtering.held_out import Estimate
 from fusion.protocol.messages import Selection
 from fusion.results.history import History
 from fusion.results.verdict import Verdict
+from fusion.validation.held_out import Estimate
 
 
 def selection(why, expected_db, time=0.0):

@@ -2,11 +2,11 @@ import numpy as np
 import soundfile
 from scipy.io import wavfile
 
-from fusion.center.layout import Layout
-from fusion.center.models.interface import Filter, Filtered
 from fusion.live.monitor import Monitor
 from fusion.results.wav import WavWriter
 from fusion.settings import Fusion
+from fusion.signals.layout import Layout
+from fusion.signals.models.interface import Filter, Filtered
 
 Y = np.random.default_rng(0).uniform(-1, 1, (2, 100)).astype(np.float32)
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from fusion.center.filtering.covariance import Covariances
-from fusion.center.layout import Layout
-from fusion.center.models.delay_lines import DelayLines
 from fusion.center.planning.survey import Survey
-from fusion.center.segment import Segment
+from fusion.signals.covariance import Covariances
+from fusion.signals.layout import Layout
+from fusion.signals.models.delay_lines import DelayLines
+from fusion.signals.segment import Segment
 
 
 @pytest.mark.parametrize(("woke", "nodes"), [(500, "abs"), (0, "ab")])

@@ -1,1 +1,0 @@
-"""Running covariances, change detection and the filterbank."""

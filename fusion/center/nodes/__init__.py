@@ -1,1 +1,0 @@
-"""Who is there, their commands, and when to ask again for a block."""

@@ -1,0 +1,263 @@
+"""What the center knows of each node, and the commands that bring it to the wanted state."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from fusion.limits import MAX_NODES, MAX_ROWS
+from fusion.protocol.messages import Block, Command, Status
+from fusion.selection.problem import COST_SLACK
+from fusion.settings import Tuning
+from fusion.signals.layout import Layout
+
+# A silent node may only be cut off, and still streaming. It keeps its place under `peak` for
+# this many times the silence that marked it lost.
+QUARANTINE = 4
+LONGEST_PAUSE = 12  # silences between two calls to a lost node
+BARRED = 30  # surveys
+RATE_TOLERANCE = 1e-3
+
+
+@dataclass(slots=True, eq=False)
+class Peer:
+    name: str
+    channels: int
+    cost: float
+    boot: int
+    latency: float = 0.0
+    former_boot: tuple[int, float] = (-1, 0.0)  # and until when its stragglers are ignored
+    awake: bool = False  # what the newest command says
+    version: int = 0  # of the newest command
+    ordered_at: float = 0.0
+    repeat_at: float = math.inf  # of that command; never once it is acknowledged
+    lost_at: float = math.inf  # when its silence, if it lasts, marks it lost
+    lost: bool = False
+    barred_until: float = math.inf  # finite while its signal is stuck or clipped
+    may_stream: bool = False  # it is not known to be silent, so it counts under `peak`
+    charged_since: float | None = None  # it is known to stream, so it counts in `spent`
+
+    @property
+    def usable(self) -> bool:
+        return not self.lost and self.barred_until == math.inf
+
+
+class Roster:
+    def __init__(self, tuning: Tuning, counts: Counter[str]) -> None:
+        self._tuning = tuning
+        self._counts = counts
+        self.peers: dict[str, Peer] = {}
+        self.layout = Layout((), (), tuning.lags)
+        self.streaming: dict[str, int] = {}  # the first sample of each wanted node that is awake
+        self.news: dict[str, bool] = {}  # nodes that came or went, until the planner reads it
+        self.deadline = math.inf
+        self.limit = math.inf  # the cost of the streams that the center has time for
+        self._wanted: frozenset[str] = frozenset()
+        self._load = 0.0  # the cost of the charged nodes
+        self._spent = 0.0  # cost times seconds, less `_load` times the present
+
+    def spent(self, now: float) -> float:
+        """Seconds of streaming so far, weighted by cost. It errs on the high side."""
+        return self._spent + self._load * now
+
+    def cost(self, nodes: Iterable[str]) -> float:
+        return sum(self.peers[node].cost for node in nodes)
+
+    def live(self) -> list[str]:
+        """The nodes that could be chosen."""
+        forbidden = self._tuning.forbid
+        return [p.name for p in self.peers.values() if p.usable and p.name not in forbidden]
+
+    def cap(self) -> float:
+        """The most that the nodes which are wanted at one time may cost."""
+        return min(self._under_peak(), self.limit * COST_SLACK)
+
+    def _under_peak(self) -> float:
+        """What `peak` leaves for the nodes that are not lost."""
+        held = sum(peer.cost for peer in self.peers.values() if peer.lost and peer.may_stream)
+        return (self._tuning.peak or math.inf) * COST_SLACK - held
+
+    def status(self, status: Status, now: float) -> None:
+        if not status.online:
+            peer = self.peers.get(status.node)
+            if peer and peer.boot == status.boot:
+                self._lose(peer, now)
+                peer.may_stream = False
+            return
+        if status.rate and abs(status.rate / self._tuning.rate - 1) > RATE_TOLERANCE:
+            self._counts["other rate"] += 1
+            return
+        if not (peer := self._hear(status.node, status.boot, status.channels, now)):
+            return
+        peer.latency, self.deadline = status.latency, now
+        if not peer.version or status.version > peer.version:  # new, or a former center's
+            peer.version = status.version
+            self._meet(peer, status.awake, status.since, now)
+        elif status.version == peer.version and status.awake != peer.awake:
+            self._meet(peer, status.awake, status.since, now)  # it has acted on its own
+        elif status.version == peer.version:
+            peer.repeat_at = math.inf
+            if peer.awake:
+                self._streams(peer, status.since, now)
+            else:
+                peer.may_stream, peer.lost_at = False, math.inf
+                self._charge(peer, None, now)
+
+    def accepts(self, block: Block, now: float) -> bool:
+        """Data is also a sign of life, and stands in for a status that was lost."""
+        if not (peer := self._hear(block.node, block.boot, len(block.samples), now)):
+            return False
+        if not peer.version:
+            self._meet(peer, True, block.index, now)
+        elif peer.awake and peer.name not in self.streaming:
+            self._streams(peer, block.index, now)
+        return True
+
+    def skip(self, node: str, index: int) -> None:
+        """A streaming node has no samples before this one to wait for, as after a clock's jump."""
+        if node in self.streaming:
+            self.streaming[node] = index
+
+    def bar(self, node: str, now: float) -> None:
+        """Leave a node with a faulty signal out for a while."""
+        if (peer := self.peers[node]).barred_until == math.inf:
+            peer.barred_until = now + BARRED * self._tuning.survey
+            self.news[node], self.deadline = False, now
+
+    def expect(self, layout: Layout) -> None:
+        """Know of nodes from an earlier run before they speak."""
+        for name, channels in zip(layout.nodes, layout.channels, strict=True):
+            self._admit(name, 0, channels)
+        self.news.clear()
+
+    def reconnected(self, now: float) -> None:
+        """The silence was ours, and the nodes may have missed anything: start over with each."""
+        for peer in self.peers.values():
+            if peer.version:
+                self._order(peer, peer.awake, now)
+
+    def release(self) -> Iterator[Command]:
+        """On a clean stop: wake every node."""
+        for peer in self.peers.values():
+            self._order(peer, True, peer.ordered_at)
+            yield self.command(peer.name)
+
+    def want(self, nodes: Iterable[str], now: float) -> None:
+        if (wanted := frozenset(nodes)) != self._wanted:
+            self._wanted, self.deadline = wanted, now
+
+    def poll(self, now: float) -> Iterator[Command]:
+        """Mark silent nodes as lost, and give the commands that are new or unacknowledged."""
+        if now < self.deadline:
+            return
+        peers, silence = self.peers.values(), self._tuning.silence
+        for peer in peers:
+            if now >= peer.lost_at and peer.lost:
+                peer.may_stream, peer.lost_at = False, math.inf
+            elif now >= peer.lost_at:
+                self._lose(peer, now)
+            if now >= peer.barred_until:
+                peer.barred_until, self.news[peer.name] = math.inf, True
+            if peer.awake and peer.name not in self._wanted:
+                self._order(peer, False, now)
+        # Break before make: a node wakes only when others are known to have left it room.
+        room = self._under_peak() - sum(p.cost for p in peers if p.may_stream and not p.lost)
+        for peer in peers:
+            if peer.name in self._wanted and not peer.awake and not peer.lost:
+                extra = 0 if peer.may_stream else peer.cost
+                if extra <= room:
+                    room -= extra
+                    self._order(peer, True, now)
+            if now >= peer.repeat_at:
+                # Backing off keeps the repeats from choking a link that is merely slow.
+                pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
+                peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
+                yield self.command(peer.name)
+        times = (min(p.repeat_at, p.lost_at, p.barred_until) for p in peers)
+        self.deadline = min(times, default=math.inf)
+
+    def command(self, node: str, resend: int | None = None) -> Command:
+        peer = self.peers[node]
+        return Command(
+            node=node,
+            boot=peer.boot,
+            version=peer.version,
+            awake=peer.awake,
+            block=self._tuning.block_samples,
+            history=self._tuning.history,
+            resend=resend,
+        )
+
+    def _hear(self, name: str, boot: int, channels: int, now: float) -> Peer | None:
+        if not (peer := self.peers.get(name) or self._admit(name, boot, channels)):
+            return None
+        if channels != peer.channels:
+            self._counts["other channels"] += 1
+            return None
+        if boot != peer.boot:
+            # Boot ids have no order. One that goes on talking was the newer after all.
+            if boot == peer.former_boot[0] and now < peer.former_boot[1]:
+                self._counts["late or repeated"] += 1
+                return None
+            peer.former_boot = peer.boot, now + self._tuning.wait
+            peer.boot, peer.version = boot, 0
+        if peer.lost:
+            peer.lost, peer.may_stream = False, True
+            peer.ordered_at = peer.repeat_at = now
+            self.news[name], self.deadline = True, now
+        if peer.may_stream or peer.repeat_at < math.inf:
+            peer.lost_at = self._patience(peer, now)
+        return peer
+
+    def _admit(self, name: str, boot: int, channels: int) -> Peer | None:
+        old = self.layout
+        if len(old.nodes) == MAX_NODES or old.size + channels * old.lags > MAX_ROWS:
+            self._counts["too many nodes"] += 1
+            return None
+        self.peers[name] = Peer(name, channels, self._tuning.costs.get(name, 1), boot)
+        self.layout = Layout((*old.nodes, name), (*old.channels, channels), old.lags)
+        self.news[name] = True
+        return self.peers[name]
+
+    def _meet(self, peer: Peer, awake: bool, since: int, now: float) -> None:
+        """Take a node as it is found, and send it a first command that confirms this."""
+        self.streaming.pop(peer.name, None)
+        self._order(peer, awake, now)
+        if awake:
+            self._streams(peer, since, now)
+        else:
+            self._charge(peer, None, now)
+
+    def _streams(self, peer: Peer, since: int, now: float) -> None:
+        self.streaming.setdefault(peer.name, since)
+        if peer.charged_since is None:
+            began = max(since / self._tuning.rate, now - self._tuning.silence - peer.latency)
+            self._charge(peer, min(began, now), now)
+
+    def _charge(self, peer: Peer, since: float | None, now: float) -> None:
+        if peer.charged_since is not None:
+            self._load -= peer.cost
+            self._spent += peer.cost * now
+        if since is not None:
+            self._load += peer.cost
+            self._spent -= peer.cost * since
+        peer.charged_since = since
+
+    def _order(self, peer: Peer, awake: bool, now: float) -> None:
+        peer.awake, peer.version = awake, peer.version % (2**32 - 1) + 1
+        peer.may_stream |= awake
+        peer.ordered_at = peer.repeat_at = self.deadline = now
+        if not awake:
+            self.streaming.pop(peer.name, None)
+        peer.lost_at = self._patience(peer, now)
+
+    def _patience(self, peer: Peer, now: float) -> float:
+        # A node that polls gets three chances to hear us.
+        polls = 0 if peer.name in self.streaming else 3 * peer.latency
+        return now + self._tuning.silence + polls
+
+    def _lose(self, peer: Peer, now: float) -> None:
+        self._order(peer, False, now)  # in case it can still hear
+        self._charge(peer, None, now)
+        peer.lost, peer.lost_at = True, now + QUARANTINE * self._tuning.silence
+        self.news[peer.name] = False

@@ -1,0 +1,218 @@
+"""Keeps each node's delay up to date: by following the signature, or else by a search."""
+
+import math
+import statistics
+from collections.abc import Iterable
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from fusion.arrays import Array
+from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, SURPRISE, Clock, update
+from fusion.clocks.reference import Fit, Signature, Spectra, owners_of
+from fusion.clocks.search import Search, quiet_stressed
+from fusion.signals.layout import Layout
+
+LEAST_OVERLAP = 200  # samples that a search has left at its largest delays
+FRAMES, LONGEST_FRAME = 16, 512  # to a search's window, and the most samples of one
+MISFIT = 2.5  # times the usual
+SEARCHED = 0.01  # samples: the error of a delay from a search
+TRUSTED = 0.05  # samples of uncertainty with which a node that wakes may be learned from
+LOUD = 4.0  # times the median power
+DUE = 0.15  # samples
+LEAST_STEP = 0.25  # samples
+
+
+class ClockStep(NamedTuple):
+    node: str
+    seconds: float  # by which its clock has jumped ahead
+
+
+class Estimator:
+    def __init__(self, rate: float, lags: int, clock_error: float) -> None:
+        self._rate, self._lags = rate, lags
+        self.reach = math.ceil(2 * clock_error * rate) + 1  # the most between two nodes
+        self.window = 1 << math.ceil(math.log2(LEAST_OVERLAP + 4 * self.reach))  # of a search
+        self._frame = min(self.window // FRAMES, LONGEST_FRAME)
+        self.clocks: dict[str, Clock] = {}
+        self._signatures: list[Signature] = []  # of the nodes in use, and of the last search
+        self.steps: list[ClockStep] = []  # for the caller to take
+        self._scatter = 1.0  # of the fits, as a multiple of the variance that they claim
+        self._last: tuple[Layout, Array] | None = None  # the last fit's innovations
+        self._fits = 0
+        self._suspected: dict[str, float] = {}  # moves that one search has found
+        self._misfit = self._usual = 1.0  # the last, and the usual one
+
+    def shifts(self, nodes: tuple[str, ...], index: float) -> Array:
+        shifts = [clock.shift(index) if (clock := self.clocks.get(n)) else 0.0 for n in nodes]
+        return np.minimum(np.maximum(shifts, -self.reach), self.reach)
+
+    def follow(self, layout: Layout, aligned: Array, middle: int) -> bool:
+        """Correct the delays by samples `(channels, count)` that were aligned with them.
+
+        Returns False if the signature does not explain these samples, so that a search is due.
+        """
+        if len(layout.nodes) == 1:
+            self.clocks.setdefault(layout.nodes[0], Clock(middle))
+            return True
+        if not (signature := self._covering(layout.names)):
+            return False
+        clocks, frame = [self.clocks[node] for node in layout.nodes], self._frame
+        sharing = signature.sharing & layout.names
+        spread = max((self.clocks[node].spread(middle) for node in sharing), default=0)
+        young = signature.spectra.frames < 8 * len(aligned)
+        spectra = Spectra.of(_levelled(aligned), frame, frame // 2 if young else frame)
+        fit = signature.fit(layout, spectra, 4 if spread > 0.1 else 1)
+        self._misfit = fit.misfit
+        information = fit.information / self._scatter
+        clear = fit.delays * (fit.delays**2 * information.diagonal() > SURPRISE**2)
+        if not self._explains(fit) or np.ptp(clear) > 0.5 + SURPRISE * min(spread, 0.5):
+            return False
+        self._suspected = {}
+        self._usual += (max(fit.misfit, 1) - self._usual) / 8
+        measured = self.shifts(layout.nodes, middle) + fit.delays
+        for clock in clocks:
+            clock.advance(middle, self._rate)
+        self._note_scatter(layout, measured - [clock.delay for clock in clocks], fit.information)
+        self._update(clocks, measured, fit.information / self._scatter, aligned.shape[1])
+        if layout.names == signature.layout.names:
+            # Turned back, so that the signature does not follow an error that it should show.
+            turned = spectra.matrices * spectra.turns(fit.delays[owners_of(layout)])
+            signature.learn(Spectra(turned, spectra.frames))
+        return True
+
+    def search(self, layout: Layout, aligned: Array, middle: int) -> list[str] | None:
+        """As `follow`, over the whole range. Returns the nodes that moved; None if in doubt."""
+        aligned = _levelled(aligned)
+        owners, known = owners_of(layout), np.array([n in self.clocks for n in layout.nodes])
+        settled, kept = self._settled(layout, aligned, middle)
+        search = Search(aligned, owners, self.reach)
+        moves, shares, same_scene = search.delays(settled, self._lags), search.shares, False
+        if shares.any() and not moves.any():
+            moves = Search(quiet_stressed(aligned), owners, 1).delays(settled | ~shares, self._lags)
+        if signature := self._covering(layout.names):
+            fit = signature.fit(layout, self._spectra(aligned, moves[owners]), 4)
+            if same_scene := self._explains(fit):
+                moves += fit.delays
+        if kept:
+            shares = np.where(settled, [node in kept.sharing for node in layout.nodes], shares)
+        # The common time stays with the known nodes, or with most nodes.
+        if anchors := [group & shares for group in (settled, known, shares) if any(group & shares)]:
+            ranked = np.sort(moves[anchors[0]])
+            moves -= min(ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1], key=abs)
+        spreads = [c.spread(middle) if (c := self.clocks.get(n)) else np.inf for n in layout.nodes]
+        leaps = np.abs(moves) > SURPRISE * np.array(spreads)  # that drift cannot explain
+        before, self._suspected = self._suspected, {}
+        if same_scene:
+            moves[leaps & (np.abs(moves) < 2 * LEAST_STEP)] = 0  # `follow` reaches that far
+        elif not before and (signature or any(leaps & (np.abs(moves) > 2 * LEAST_STEP))):
+            self._suspected = dict(zip(layout.nodes, moves.tolist(), strict=True))
+            return None
+        else:  # an artefact or a new source can look like a jump, but hardly like one twice
+            earlier = np.array([before.get(node, np.inf) for node in layout.nodes])
+            again = (np.abs(moves - earlier) < LEAST_STEP / 2) & (np.abs(moves) > LEAST_STEP)
+            moves[leaps & ~again] = 0
+        moves *= shares & ~settled & (np.abs(moves).max() > LEAST_SHIFT)
+
+        measured, clocks = self.shifts(layout.nodes, middle) + moves, []
+        for node, move, was_known in zip(layout.nodes, moves.tolist(), known, strict=True):
+            clocks.append(clock := self.clocks.setdefault(node, Clock(middle)))
+            clock.advance(middle, self._rate)
+            beyond = abs(move) - SURPRISE * clock.spread(middle)
+            # Only the signature shows drift: what a search finds also depends on who takes part.
+            if move and (beyond > 0 or not same_scene):
+                clock.variance += max(move**2, 1)
+            if was_known and beyond > LEAST_STEP:
+                self.steps.append(ClockStep(node, move / self._rate))
+        self._update(clocks, measured, np.diag((shares & ~settled) / SEARCHED**2), aligned.shape[1])
+        if not same_scene:
+            sharing = frozenset(compress(layout.nodes, shares))
+            new = Signature(layout, self._spectra(aligned, moves[owners]), sharing)
+            self._signatures = [kept, new] if kept else [new]
+            # A misfit that no delay explains lies in the signals, and may well come again.
+            self._usual = 1.5 if moves.any() else max(self._usual, self._misfit / 2, 1.5)
+        return list(compress(layout.nodes, moves * (leaps | ~known)))
+
+    def is_due(self, nodes: Iterable[str], index: int) -> bool:
+        """Whether a delay's drift may soon have taken it further than `follow` reaches."""
+        sharing = self._signatures[0].sharing if self._signatures else frozenset()
+        return any(self.clocks[node].spread(index) > DUE for node in sharing.intersection(nodes))
+
+    def shares_nothing(self, node: str) -> bool:
+        """Whether it has been found to hear nothing that others hear."""
+        return node in self.clocks and not any(node in each.sharing for each in self._signatures)
+
+    def forget(self, node: str) -> None:
+        self.clocks.pop(node, None)
+        self._signatures = [each for each in self._signatures if node not in each.layout.names]
+
+    def unsure(self, node: str, index: int) -> bool:
+        """Whether a node must be measured before anything is learned from it."""
+        return node not in self.clocks or self.clocks[node].spread(index) > TRUSTED
+
+    def _note_scatter(self, layout: Layout, off: Array, information: Array) -> None:
+        """On restless signals a fit errs by more than it claims. A clock's wander is smooth."""
+        if self._last and self._last[0] == layout and (rank := np.linalg.matrix_rank(information)):
+            step = off - self._last[1]
+            found = min(step @ information @ step / rank / 2, 10 * self._scatter)
+            self._fits += 1
+            self._scatter = max(self._scatter + (found - self._scatter) / min(self._fits, 8), 1)
+        self._last = layout, off
+
+    def _covering(self, nodes: frozenset[str]) -> Signature | None:
+        return next((each for each in self._signatures if nodes <= each.layout.names), None)
+
+    def _explains(self, fit: Fit) -> bool:
+        return fit.misfit <= MISFIT * self._usual and not fit.stirred
+
+    def _settled(
+        self, layout: Layout, aligned: Array, index: int
+    ) -> tuple[Array, Signature | None]:
+        """The nodes that a search for newcomers must leave alone, and the signature they fit."""
+        sure = frozenset(node for node in layout.nodes if not self.unsure(node, index))
+        kept = max(self._signatures, key=lambda s: len(sure & s.layout.names), default=None)
+        if (
+            kept
+            and (part := layout.only(sure & kept.layout.names)).nodes
+            and not self._covering(layout.names)
+        ):
+            spectra = Spectra.of(aligned[layout.channels_of(part)], self._frame, self._frame // 2)
+            fit = kept.fit(part, spectra, 1)
+            if self._explains(fit) and np.ptp(fit.delays) < LEAST_STEP:
+                return np.array([node in part.names for node in layout.nodes]), kept
+        return np.zeros(len(layout.nodes), bool), None
+
+    def _update(self, clocks: list[Clock], measured: Array, information: Array, span: int) -> None:
+        update(clocks, measured, information, span)
+        # The signals cannot show a drift that all share. The middle clock's is taken to be 0.
+        measurable = [c for c in self.clocks.values() if c.drift_variance < FIRST_DRIFT**2]
+        common = statistics.median([clock.drift for clock in measurable] or [0])
+        for clock in measurable:
+            clock.delay += common * (clocks[0].index - clock.index)  # so that no delay jumps
+            clock.drift -= common
+
+    def _spectra(self, samples: Array, delays: Array) -> Spectra:
+        if delays.any():
+            omega, edge = (
+                2 * np.pi * np.fft.rfftfreq(samples.shape[1]),
+                math.ceil(np.abs(delays).max()) + 2,
+            )
+            turned = np.fft.rfft(samples) * np.exp(1j * np.outer(delays, omega))
+            samples = np.fft.irfft(turned, samples.shape[1])[:, edge:-edge]
+        return Spectra.of(samples, self._frame, self._frame // 4)
+
+
+def _levelled(samples: Array) -> Array:
+    """`(channels, count)`, with all channels turned down together where they are far louder."""
+    off = samples - samples.mean(axis=1, keepdims=True)
+    squares = off * off
+    power = (1 / np.maximum(squares.mean(axis=1), 1e-300)) @ squares
+    power = scipy.ndimage.uniform_filter1d(power, max(len(power) // 8, 32))
+    most = LOUD * np.median(power)
+    return (
+        samples
+        if power.max() <= most or not most
+        else off * np.sqrt(most / np.maximum(power, most))
+    )

@@ -1,0 +1,1 @@
+"""What the signals alone show: the states, and changes of scene."""

@@ -1,0 +1,1 @@
+"""Cleaning, and the judgement of each node's signal."""

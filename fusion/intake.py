@@ -1,0 +1,104 @@
+"""Blocks in; segments out: in order, cleaned, on one clock, and each with its state."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from fusion.clocks.aligner import ClockAligner
+from fusion.health.cleaning import Cleaner
+from fusion.health.faults import least_constant
+from fusion.health.rests import Rests
+from fusion.protocol.messages import Label
+from fusion.settings import Tuning
+from fusion.signals.models import model_for
+from fusion.signals.models.interface import Stage
+from fusion.signals.segment import Segment
+from fusion.signals.states import States
+
+if TYPE_CHECKING:
+    from fusion.detection.states.stage import FoundStates
+
+
+@dataclass(frozen=True)
+class Intake:
+    """The stages that all samples pass once they are in order: live, simulated or from a file."""
+
+    cleaner: Cleaner
+    states: States
+    clocks: ClockAligner | None = None
+    frames: Stage | None = None  # the signal model's analysis
+    found: "FoundStates | None" = None
+
+    @classmethod
+    def tuned(cls, tuning: Tuning, counts: Counter[str]) -> "Intake":
+        states = States(tuning.history, tuning.episode_samples, tuning.guard_samples)
+        rests = Rests(least_constant(tuning.rate), tuning.episode_samples)
+        cleaner = Cleaner(
+            tuning.rate, tuning.lags, tuning.band, tuning.clean, counts, states, rests
+        )
+        clocks = ClockAligner.of(
+            tuning.rate, tuning.lags, tuning.clock_error, 2 * tuning.survey_samples
+        )
+        found = None
+        if tuning.states:
+            from fusion.detection.states.stage import FoundStates  # numba is slow to load
+
+            found = FoundStates(tuning)
+        return cls(cleaner, states, clocks, model_for(tuning).analysis(), found)
+
+    def state_at(self, index: int) -> Label | None:
+        """As a message has told, or else the detector's newest guess."""
+        return self.states.at(index) or (self.found.detector.state if self.found else None)
+
+    def searching(self, index: int) -> bool:
+        """Whether the state is unknown until the detector has found a target."""
+        if not self.found or self.found.detector.searching_since is None:
+            return False
+        return not self.states.at(index)
+
+    @property
+    def settling(self) -> int:
+        """The samples after a node wakes in which nothing may be learned from it, as a rule."""
+        return max(
+            self.cleaner.settling, self.clocks.hop + self.clocks.margin if self.clocks else 0
+        )
+
+    @property
+    def longest_settling(self) -> int:
+        """The same for a node whose delay has to be searched for."""
+        return self.cleaner.settling + (2 * self.clocks.estimator.window if self.clocks else 0)
+
+    def take(self, segment: Segment) -> Iterator[Segment]:
+        """The segments to filter. After each, ask for its `lessons`."""
+        if self.found:
+            self.cleaner.rests.guess = self.found.detector.state
+        for cleaned in self.cleaner.take(segment):
+            for aligned in self.clocks.take(cleaned) if self.clocks else [cleaned]:
+                yield from self._finish(aligned)
+
+    def lessons(self, filtered: Segment) -> Iterable[Segment]:
+        """What may be learned now: this segment, or earlier ones whose state has been found."""
+        return self.found.lessons(filtered.stop) if self.found else [filtered]
+
+    def flush(self) -> Iterator[Segment]:
+        """What is held back. The next samples, if any, do not go on from the last."""
+        self.cleaner.cut()
+        for aligned in self.clocks.flush() if self.clocks else ():
+            yield from self._finish(aligned)
+        if self.frames:
+            for frames in self.frames.cut():  # padded, so they tell nothing of the state
+                guess = self.found.detector.state if self.found else None
+                yield replace(frames, state=frames.state or guess)
+        if self.found:
+            self.found.flush()
+
+    def release(self) -> Iterator[Segment]:
+        """What waits to be aligned with samples that can no longer come."""
+        for aligned in self.clocks.release() if self.clocks else ():
+            yield from self._finish(aligned)
+
+    def _finish(self, segment: Segment) -> Iterator[Segment]:
+        for labelled in self.states.split(segment):
+            for part in self.frames.take(labelled) if self.frames else [labelled]:
+                yield from self.found.take(part) if self.found else [part]

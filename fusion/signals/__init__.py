@@ -1,0 +1,1 @@
+"""Samples of several nodes, the two signal models, their covariances and their filters."""
