@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
-from fusion.center.filtering import episodes
+from fusion.signals import episodes
 
 from fusion.protocol.messages import LABELS
 from fusion.signals.artefacts import ArtefactWeights
