@@ -1,0 +1,291 @@
+"""A plan's world and the real hub, joined by a broker in simulated time.
+
+`Run` does for the hub what `fusion serve` does, but with no event loop, socket or second process.
+"""
+
+import heapq
+import json
+import math
+import tomllib
+from collections import defaultdict
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from faults.nodes import ROOT, START, Device, Node
+from faults.plan import SENSOR_FAULTS
+from faults.scene import Scene
+from fusion import tomlfile
+from fusion.center.planning.request import Request
+from fusion.live import overview
+from fusion.live.config import Config
+from fusion.live.hub import Hub
+from fusion.live.monitor import Monitor
+
+TICK = 2.5  # samples between two turns of the center's loop
+SAVE_EVERY = 30.0
+EDGE = 15  # samples on either side of a change of state that are not scored
+DEVICES = """
+[feed]
+topic = "plant/{node}/vibration"
+rate = %g
+value = "x"
+time = "ts"
+
+[command]
+topic = "cmnd/{node}/POWER"
+sleep = "OFF"
+wake = "ON"
+"""
+STATES = '[state]\ntopic = "plant/state"\ntarget = "on"\nnoise = "off"\n'
+
+
+class Run:
+    def __init__(self, plan, folder):
+        self.plan, self._folder = plan, Path(folder)
+        self._rng, self._order = np.random.default_rng([plan.seed, 3]), count()
+        late = sum(trouble.kind == "join" for trouble in plan.troubles)
+        self.scene = Scene(plan, plan.nodes + late)
+        kind = Device if plan.devices else Node
+        self.nodes = [kind(n, plan, self.scene, self.send) for n in range(plan.nodes + late)]
+        self._late = self.nodes[plan.nodes :]
+        self.time, self.budget, self.chosen = 0.0, plan.budget, []
+        self.energy = defaultdict(lambda: [0.0, 0])  # of the output, and its samples, by episode
+        self.output_at, self.stream_seconds, self.commands = 0.0, 0.0, 0
+        self.started_at, self.selections = 0.0, []
+        self.active = []  # the troubles of the broker and the center that go on
+        self._inbox, self._answers, self._timers = [], [], []
+        self._episode, self._idle, self._turns, self._saved_at = -1, 0.0, 0, 0.0
+        self._stalled = False
+        self._start()
+        for trouble in plan.troubles:
+            self.at(trouble.at, self.strike, trouble)
+        for node in self.nodes[: plan.nodes]:
+            node.boot(0.0)
+
+    @property
+    def now(self):
+        return START + self.time
+
+    @property
+    def connected(self):
+        return not self.going_on("outage")
+
+    def view(self):
+        """None while no center runs."""
+        return self.hub and overview.view(self.hub, "", self.connected, self.now)
+
+    def going_on(self, kind):
+        return next((trouble for trouble in self.active if trouble.kind == kind), None)
+
+    def node(self, name):
+        return next(node for node in self.nodes if node.name == name)
+
+    def at(self, time, action, *arguments):
+        heapq.heappush(self._timers, (time, next(self._order), action, arguments))
+
+    def run(self, seconds):
+        end, tick = self.time + seconds - 1e-9, TICK / self.plan.rate
+        while self.time < end:
+            self.time += tick
+            for node in self.nodes:
+                while node.due <= self.time:
+                    node.emit()
+            while self._timers and self._timers[0][0] <= self.time:
+                *_, action, arguments = heapq.heappop(self._timers)
+                action(*arguments)
+            if (episode := int(self.time // self.plan.episode)) != self._episode:
+                self._episode = episode
+                self._tell_state(episode * self.plan.episode)
+            if self.hub:
+                self._turn(tick)
+
+    def send(self, topic, payload, time, sure=False):
+        """`sure`: at QoS 1."""
+        if self.hub and self.connected and (sure or not self._is_lost()):
+            arrival = time + 0.005 + self._rng.exponential(0.003)
+            heapq.heappush(self._inbox, (arrival, next(self._order), topic, payload))
+
+    def strike(self, trouble):
+        kind, node = trouble.kind, self._victim(trouble.node)
+        if kind in SENSOR_FAULTS:
+            node.faults.append(trouble)
+        elif kind in ("die", "leave"):
+            node.stop(self.time, will=kind == "leave")
+        elif kind == "reboot":
+            node.stop(self.time)
+            self.at(self.time + 2, node.boot, self.time + 2)
+        elif kind == "jump":
+            node.jump(trouble.size, self.time)
+        elif kind == "join":
+            self._late.pop().boot(self.time)
+        elif kind == "scene":
+            self.scene.change(self.time)
+        elif kind == "budget":
+            self._set_budget(int(trouble.size))
+        else:
+            self.active.append(trouble)
+            if kind == "restart":
+                self._crash()
+            elif kind == "disk" and self.hub:
+                self._fill_disk()
+        if trouble.over < math.inf:
+            self.at(self.time + trouble.over, self._end, trouble, node)
+
+    def close(self):
+        if self.hub:
+            self.hub.monitor.write(lambda folder: folder.close())
+
+    def _end(self, trouble, node):
+        if trouble.kind in SENSOR_FAULTS:
+            node.faults.remove(trouble)
+        elif trouble.kind in ("die", "leave"):
+            node.boot(self.time)
+        else:
+            self.active.remove(trouble)
+        if trouble.kind == "restart" and not self.going_on("restart"):
+            self._start()
+        elif trouble.kind == "outage":
+            self._connect()
+
+    def _victim(self, which):
+        if isinstance(which, str):
+            return self.node(which)
+        alive = [node for node in self.nodes if node.alive] or self.nodes
+        return sorted(alive, key=lambda node: node.name not in self.chosen)[which % len(alive)]
+
+    def _is_lost(self):
+        return (loss := self.going_on("loss")) and self._rng.random() < loss.size
+
+    def _tell_state(self, time):
+        if not self.plan.found:
+            self.send("plant/state", b"on" if self._episode % 2 else b"off", time, sure=True)
+
+    def _config(self):
+        plan = self.plan
+        text = "output_csv = false\n" + ("" if plan.devices else f"rate = {plan.rate}\n")
+        text += f"[fusion]\nbudget = {self.budget}\n{plan.model}\n"
+        text += 'states = "auto"\n' if plan.found else STATES
+        text += DEVICES % plan.rate if plan.devices else ""
+        return tomlfile.check(Config, tomllib.loads(text), "faults")
+
+    def _start(self):
+        out = self._folder / f"run-{next(self._order)}"
+        self.hub = Hub(self._config(), Monitor(self.now, out), self._folder / "state", self.now)
+        self.started_at, self._idle = self.time, 0.0
+        self._connect()
+
+    def _crash(self):
+        self.close()
+        self.hub, self._inbox, self._answers = None, [], []
+        for node in self.nodes if self.connected else ():  # the broker publishes the will
+            node.orphaned(self.time)
+
+    def _connect(self):
+        if self.hub and self.connected:
+            self._act(self.hub.connected(self.now))
+            self._tell_state(self.time)  # retained
+            for node in self.nodes:
+                node.report(self.time)
+
+    def _fill_disk(self):
+        if folder := self.hub.monitor.folder:
+            folder._selections = folder._stack.enter_context(Path("/dev/full").open("w"))  # noqa: SIM115
+
+    def _set_budget(self, budget):
+        view = self.view()
+        if not view or budget <= len(view.nodes):
+            self.budget = budget
+            if view:
+                self.hub.set_budget(budget, self.now)
+
+    def _turn(self, tick):
+        hub, busy = self.hub, self.going_on("busy")
+        if self.connected:
+            self.stream_seconds += tick * sum(node.alive and node.awake for node in self.nodes)
+        if busy and (self.time - busy.at) % (busy.size + 1) < busy.size:
+            self._stalled = True
+            return
+        stalled, self._stalled = self._stalled, False
+        self._idle += 0 if busy else 0.9 * tick
+        while self._inbox and self._inbox[0][0] <= self.time:
+            arrival, _, topic, payload = heapq.heappop(self._inbox)
+            hub.receive(topic, payload, False, self.now if stalled else START + arrival)
+        while self._answers and self._answers[0][0] <= self.time:
+            self._answer(self._answers.pop(0)[1])
+        self._turns += 1
+        hub.measure_load(self._idle, 0.05 * (self.time - self.started_at), self.now)
+        due = hub.dirty or self._turns % 4 == 0 or (hub.center and hub.center.deadline <= self.now)
+        if due:
+            self._poll()
+        if self.time >= self._saved_at + SAVE_EVERY and not self.going_on("disk"):
+            self._saved_at = self.time
+            if learned := hub.dump():
+                (self._folder / "state").write_bytes(learned)
+
+    def _poll(self):
+        if self.connected:
+            self._act(self.hub.poll(self.now))
+        else:
+            self.hub.offline(self.now)
+
+    def _answer(self, request):
+        if self.going_on("fail"):
+            self.hub.selection_failed(request, self.now)
+        elif not self.going_on("lose"):
+            self.hub.decide(request, request.solve())
+
+    def _act(self, events):
+        for event in events:
+            if isinstance(event, Request):
+                self._answers.append((self.time + 0.5, event))
+            elif event.topic == f"{ROOT}output":
+                self._score(json.loads(event.payload))
+            elif event.topic == f"{ROOT}selection":
+                self.selections.append(json.loads(event.payload))
+                self.chosen = self.selections[-1]["sensors"]
+            elif event.topic.endswith(("/command", "/POWER")):
+                self.commands += 1
+                name = event.topic.split("/")[-2]
+                for node in self.nodes:
+                    if node.name == name and not self._is_lost():
+                        node.hear(event.payload, self.time + 0.005)
+
+    def _score(self, output):
+        y, length = np.array(output["y"][0]), round(self.plan.episode * self.plan.rate)
+        first = output["index"] - round(START * self.plan.rate)
+        episodes, places = np.divmod(first + np.arange(len(y)), length)
+        for episode in {episodes[0], episodes[-1]}:
+            own = y[(episodes == episode) & (places >= EDGE) & (places < length - EDGE)]
+            self.energy[episode][0] += own @ own
+            self.energy[episode][1] += len(own)
+        self.output_at = self.time
+
+    def level(self, episode):
+        """The output's dB in an episode; None if over half of it is missing."""
+        energy, samples = self.energy.get(episode, (0.0, 0))
+        enough = 2 * samples >= self.plan.episode * self.plan.rate - 2 * EDGE
+        return 10 * math.log10(max(energy / samples, 1e-30)) if enough else None
+
+    def snr_db(self, target, noise=None):
+        """In an episode of the target, against the episode before it or another."""
+        levels = self.level(target), self.level(target - 1 if noise is None else noise)
+        return None if None in levels else levels[0] - levels[1]
+
+    @property
+    def last_target(self):
+        """The newest episode of the target whose output has all come."""
+        episode = int((self.time - 100 / self.plan.rate) // self.plan.episode) - 1
+        return episode - (episode + 1) % 2
+
+    def regret_db(self, cycles=4):
+        """The newest output against the best set of the sound nodes; infinite if it is missing."""
+        sound = [node.number for node in self.nodes if node.sound]
+        regrets = []
+        for episode in range(self.last_target, self.last_target - 2 * cycles, -2):
+            if (snr := self.snr_db(episode)) is None:
+                return math.inf
+            best = self.scene.best_db(sound, self.budget, self.scene.loudness(episode))
+            regrets.append(best - snr)
+        return float(np.mean(regrets))
