@@ -5,19 +5,23 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from fusion.clocks.aligner import ClockAligner
-from fusion.health.cleaning import Cleaner
+from fusion.clocks.aligner import ClockAligner, ClockStep, Realigned
+from fusion.health.cleaning import Cleaner, NewOffset
 from fusion.health.faults import least_constant
+from fusion.health.judgement import Health
 from fusion.health.rests import Rests
-from fusion.protocol.messages import Label
+from fusion.protocol.messages import Found, Label
 from fusion.settings import Tuning
 from fusion.signals.models import model_for
 from fusion.signals.models.interface import Stage
 from fusion.signals.segment import Segment
-from fusion.signals.states import States
+from fusion.signals.states import LostTarget, Span, States
 
 if TYPE_CHECKING:
     from fusion.detection.states.stage import FoundStates
+
+# What the stages find out, in its place among the segments.
+Finding = Health | NewOffset | ClockStep | Realigned | Span | Found | LostTarget
 
 
 @dataclass(frozen=True)
@@ -67,38 +71,45 @@ class Intake:
     @property
     def longest_settling(self) -> int:
         """The same for a node whose delay has to be searched for."""
-        return self.cleaner.settling + (2 * self.clocks.estimator.window if self.clocks else 0)
+        return self.cleaner.settling + (2 * self.clocks.window if self.clocks else 0)
 
-    def take(self, segment: Segment) -> Iterator[Segment]:
-        """The segments to filter. After each, ask for its `lessons`."""
-        if self.found:
-            self.cleaner.rests.guess = self.found.detector.state
-        for cleaned in self.cleaner.take(segment):
-            for aligned in self.clocks.take(cleaned) if self.clocks else [cleaned]:
-                yield from self._finish(aligned)
+    def take(self, segment: Segment) -> Iterator[Segment | Finding]:
+        """The segments to filter. After each, ask for its `training_data`."""
+        guess = self.found.detector.state if self.found else None
+        for cleaned in self.cleaner.take(segment, guess):
+            if self.clocks and isinstance(cleaned, Segment):
+                yield from self._finish(self.clocks.take(cleaned))
+            else:
+                yield from self._finish([cleaned])
 
-    def lessons(self, filtered: Segment) -> Iterable[Segment]:
+    def training_data(self, filtered: Segment) -> Iterable[Segment]:
         """What may be learned now: this segment, or earlier ones whose state has been found."""
-        return self.found.lessons(filtered.stop) if self.found else [filtered]
+        return self.found.training_data(filtered.stop) if self.found else [filtered]
 
-    def flush(self) -> Iterator[Segment]:
+    def flush(self) -> Iterator[Segment | Finding]:
         """What is held back. The next samples, if any, do not go on from the last."""
         self.cleaner.cut()
-        for aligned in self.clocks.flush() if self.clocks else ():
-            yield from self._finish(aligned)
+        yield from self._finish(self.clocks.flush() if self.clocks else ())
         if self.frames:
             for frames in self.frames.cut():  # padded, so they tell nothing of the state
                 guess = self.found.detector.state if self.found else None
                 yield replace(frames, state=frames.state or guess)
         if self.found:
-            self.found.flush()
+            yield from self.found.flush()
 
-    def release(self) -> Iterator[Segment]:
+    def release(self) -> Iterator[Segment | Finding]:
         """What waits to be aligned with samples that can no longer come."""
-        for aligned in self.clocks.release() if self.clocks else ():
-            yield from self._finish(aligned)
+        return self._finish(self.clocks.release() if self.clocks else ())
 
-    def _finish(self, segment: Segment) -> Iterator[Segment]:
-        for labelled in self.states.split(segment):
-            for part in self.frames.take(labelled) if self.frames else [labelled]:
-                yield from self.found.take(part) if self.found else [part]
+    def forget(self, node: str) -> None:
+        for stage in filter(None, (self.cleaner, self.clocks, self.frames)):
+            stage.forget(node)
+
+    def _finish(self, items: Iterable[Segment | Finding]) -> Iterator[Segment | Finding]:
+        for item in items:
+            if not isinstance(item, Segment):
+                yield item
+                continue
+            for labelled in self.states.split(item):
+                for part in self.frames.take(labelled) if self.frames else [labelled]:
+                    yield from self.found.take(part) if self.found else [part]

@@ -40,6 +40,7 @@ class EventLoop:
 
     def run(self, end: float) -> None:
         env, center, last = self._env, self._center, ticks(end)
+        offline = False
         while True:
             arrivals = self._network.collect()
             time = now(env)
@@ -50,10 +51,13 @@ class EventLoop:
                     center.counts[error.cause] += 1
             if env.now >= last:
                 break
-            if self._act(center.poll(time)):
+            was_offline, offline = offline, self._network.offline
+            if was_offline and not offline:
+                center.reconnected(time)
+            if not offline and self._act(center.poll(time)):
                 continue  # the nodes may answer at once
             self._observer.passed(time)
-            due = max(ticks(min(center.deadline, end)), env.now + 1)
+            due = max(ticks(end if offline else min(center.deadline, end)), env.now + 1)
             if due < env.peek():
                 env.timeout(due - env.now)
             env.step()
@@ -96,4 +100,4 @@ class EventLoop:
 
     def _select(self, request: Request) -> Process:
         yield at(self._env, now(self._env) + self._selection_delay)
-        self._center.decide(request.solve())
+        self._center.decide(request, request.solve())

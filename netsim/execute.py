@@ -60,7 +60,7 @@ def execute(
 def _require_output(run: Simulation) -> None:
     if run.scores.samples:
         return
-    waiting, found = run.center.waiting_for, run.scores.states
+    waiting, found = run.center.waiting.words, run.scores.states
     if found and found.first_found is None:
         raise InputError(
             f"no target was found in {run.time:g} s, so there is no output; the center was "

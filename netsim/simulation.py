@@ -78,7 +78,7 @@ class Simulation:
         signals, tuning = self.signals, self.tuning
         self._folder, self._progress = folder, progress
         self.history = History(tuning.block)
-        self.center = Center(tuning)
+        self.center = Center(tuning, selection_time=self.selection_delay)
         self.network = Network(self.scenario, signals, tuning, self.wire, self.history)
         self.scores = Scores(self.scenario, signals, tuning, self.network, self.center)
         self._rows: FoundRows | ToldRows | None = None
@@ -97,7 +97,6 @@ class Simulation:
             self._rows.close(signals.length)
         self.scores.score_sound()
         self.time, self.complete = signals.duration, True
-        self._judge()
 
     def stopped(self) -> None:
         """The run has ended early: write and score the output that waits for a found state."""
@@ -134,9 +133,8 @@ class Simulation:
         selection = replace(selection, sensors=in_order)
         if self.scores.baselines and selection.why in SET_UP:
             self.scores.catch_up(self.index)
-            self.scores.baselines.follow(selection.sensors, self.center.planner.schedule.calibrated)
+            self.scores.baselines.follow(selection.sensors, self.center.calibrated)
         self.history.selected(selection)
-        self._judge()
         if self._folder:
             self._folder.selection(selection)
             if selection.switched:
@@ -152,7 +150,6 @@ class Simulation:
             if self.tuning.states and not self.center.undecided:
                 self.span(Span(settled, settled, None))  # no samples came, so no decision will
             self.scores.catch_up(self.index)
-            self._judge()
             if self._rows:
                 self._rows.fill(settled)
             self.network.buffer.forget(min(settled - STRIDE, self.scores.read))
@@ -160,9 +157,6 @@ class Simulation:
                 self.scores.truth.forget(settled)
         if self._progress:
             self._progress(time, self.signals.duration)
-
-    def _judge(self) -> None:
-        self.history.verdict.update(self.center.calibrating, self.center.lately)
 
     def all_awake_bytes(self) -> int:
         """The data messages that all nodes would have sent by now."""
@@ -180,7 +174,7 @@ class Simulation:
         losses["empty values"] = self.signals.missing.total()
         nodes = len(self.signals.channels)
         clocks = {name: node.clock for name, node in self.network.nodes.items()}
-        return common_summary(self.history, self.center, time, self.complete, nodes) | {
+        return common_summary(self.history, self.center, time, time, self.complete, nodes) | {
             "all_awake_bytes": self.all_awake_bytes(),
             "chosen_share": self.history.chosen_share(self.signals.channels, time),
             "losses": dict(sorted((+losses).items())),

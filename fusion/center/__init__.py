@@ -5,163 +5,283 @@ The rules, for whoever drives it:
 1. Time is in seconds on the samples' own axis, so sample i is taken at about i / rate.
 2. Hand over each message with `receive`, then call `poll` and act on what it returns.
 3. Call `poll` again no later than `deadline`, even if no message has come.
-4. Answer each `Request` by handing the result of its `solve` to `decide`, however much later.
-   The old filter goes on until then.
+4. Answer each `Request` by handing the result of its `solve` to `decide`. The old filter goes on
+   until then. If that takes longer than the request's `patience`, the center asks anew.
+5. Do not poll while the broker is away, and call `reconnected` when it is back.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
+from fusion.center.meter import Meter
+from fusion.center.planning.phases import Phase
 from fusion.center.planning.planner import Planner
 from fusion.center.planning.request import Answer, Request
 from fusion.center.reorder import ReorderBuffer
-from fusion.center.roster import Roster
-from fusion.clocks.aligner import ClockEstimate, ClockStep
-from fusion.intake import Intake
+from fusion.center.roster import Peer, Roster
+from fusion.center.snapshot import Snapshot
+from fusion.center.verdict import Supervisor, Verdict
+from fusion.center.waiting import Waiting, waiting_of
+from fusion.clocks.aligner import ClockAligner, ClockEstimate, ClockStep, Realigned
+from fusion.clocks.delays import Retimed
+from fusion.detection.change.detector import Calibrated
+from fusion.health.cleaning import NewOffset
+from fusion.health.judgement import Fault, Health
+from fusion.intake import Finding, Intake
 from fusion.protocol.messages import Block, Command, Found, Message, Selection, State, Status
 from fusion.settings import Tuning
 from fusion.signals.models import model_for
-from fusion.signals.models.interface import Filtered
+from fusion.signals.models.interface import Filter, Filtered
 from fusion.signals.segment import Segment
-from fusion.signals.states import Span
-from fusion.validation.held_out import Estimate
+from fusion.signals.states import LostTarget, Span
 
-LATELY = 4  # episodes
-
-Event = Filtered | Command | Selection | Request | ClockStep | Span | Found
+Event = Filtered | Command | Selection | Request | Health | ClockStep | Span | Found
 
 
 class Center:
-    def __init__(self, tuning: Tuning, start: float = 0.0) -> None:
+    def __init__(self, tuning: Tuning, start: float = 0.0, selection_time: float = 0.0) -> None:
+        """selection_time: the seconds that a selection takes, if that is known."""
         self.tuning = tuning
         self.counts: Counter[str] = Counter()  # blocks and messages not used, by cause
-        self.roster = Roster(tuning, self.counts)
-        self.reorder = ReorderBuffer(tuning, self.counts)
-        self.intake = Intake.tuned(tuning, self.counts)
+        self._roster = Roster(tuning, self.counts)
+        self._reorder = ReorderBuffer(tuning, self.counts)
+        self._intake = Intake.tuned(tuning, self.counts)
         self._synthesis = model_for(tuning).synthesis()
-        self.planner = Planner(tuning, self.roster, self.intake, start)
+        self._meter, self._supervisor = Meter(tuning), Supervisor()
+        self._planner = Planner(tuning, self._roster, self._intake, self._meter, start)
+        self._planner.selection_time = selection_time
+        self._polled_at = self._output_at = start
 
-    def receive(self, message: Message, now: float) -> None:
+    def receive(self, message: Message | Retimed, now: float) -> None:
         if isinstance(message, Block):
-            if self.roster.accepts(message, now):
-                self.reorder.add(message, now)
+            if self._roster.accepts(message, now):
+                self._reorder.add(message, now)
         elif isinstance(message, Status):
-            self.roster.status(message, now)
+            self._roster.status(message, now)
         elif isinstance(message, State):
             index = round(now * self.tuning.rate) if message.index is None else message.index
-            self.intake.states.set(index, message.state)
+            self._intake.states.set(index, message.state)
+        elif isinstance(message, Retimed):
+            self._retime(message)
 
-    def decide(self, answer: Answer | None) -> None:
-        self.planner.answer(answer)
+    def decide(self, request: Request, answer: Answer | None) -> None:
+        self._planner.answer(request, answer)
+
+    def selection_failed(self, request: Request) -> None:
+        self._planner.failed(request)
 
     def set_budget(self, budget: float, now: float) -> None:
-        self.planner.set_budget(budget, now)
+        self._planner.set_budget(budget, now)
+
+    def set_limit(self, limit: float, now: float) -> None:
+        """The center has time for streams of this cost."""
+        self._planner.set_limit(limit, now)
+
+    def reconnected(self, now: float) -> None:
+        self._planner.allowance.refund(self._polled_at, now)
+        self._roster.reconnected(now)
+
+    def stood_still(self, now: float) -> None:
+        """The driver was held up, so the nodes' silence since the last poll may be its own."""
+        self._roster.excuse(now)
 
     def poll(self, now: float) -> list[Event]:
-        events: list[Event] = [*self._filter(now), *self.planner.step(now), *self.roster.poll(now)]
-        if self.roster.news:  # a node has just been found lost
-            events += [*self.planner.step(now), *self.roster.poll(now)]
-        if clocks := self.intake.clocks:
-            events += clocks.estimator.steps
-            clocks.estimator.steps.clear()
-        events += self._found()
-        for node, index in self.reorder.requests(now, self.roster.streaming):
-            events.append(self.roster.command(node, resend=index))
+        self._polled_at = now
+        events = self._filter(now)
+        if (since := self._supervisor.short_since) is not None:
+            self._planner.fell_short(since)
+        news = self._roster.review(now)
+        for event in (planned := self._planner.step(now, news)):
+            if isinstance(event, Selection):
+                self._supervisor.announced(event.expected_db, round(now * self.tuning.rate))
+        events += [*news, *planned, *self._roster.commands(now)]
+        for node, index in self._reorder.requests(now, self.streaming):
+            events.append(self._roster.command(node, resend=index))
+        if not self._planner.adaptive:
+            self._output_at = now
         return events
+
+    def forget_lost(self, now: float) -> list[str]:
+        """Call now and then. Returns the nodes that have been gone so long that nothing is kept."""
+        names = self._roster.forget_lost(now, self._planner.in_use)
+        for name in names:
+            for part in (self._reorder, self._intake, self._planner):
+                part.forget(name)
+        return names
 
     def flush(self, now: float) -> list[Event]:
         """At the end of the stream: filter what is still held, without waiting for more."""
-        outputs = self._filter(now, flush=True)
-        for segment in self.intake.flush():  # the last frame reaches past the last sample
-            outputs += (replace(o, y=o.y[:, : segment.count]) for o in self._outputs([segment]))
-        return [*outputs, *self._found()]
+        events = self._filter(now, flush=True)
+        for item in self._intake.flush():
+            for event in self._pass([item], now):
+                if isinstance(event, Filtered) and isinstance(item, Segment):
+                    event = replace(event, y=event.y[:, : item.count])  # a last frame is padded
+                events.append(event)
+        return events
+
+    def last_decisions(self) -> Iterable[Span | Found]:
+        """At a stop with no `flush`: the found states that are still open."""
+        return self._intake.found.flush() if self._intake.found else ()
+
+    def release(self) -> Iterator[Command]:
+        """On a clean stop: wake every node."""
+        return self._roster.release()
+
+    def snapshot(self) -> Snapshot | None:
+        """None while there is no filter worth keeping."""
+        adaptive = self._planner.adaptive
+        if not adaptive or not adaptive.usable:
+            return None
+        kept = (n for n, peer in self.peers.items() if not peer.lost or n in adaptive.layout.names)
+        expected_db = self._supervisor.expected_db
+        return Snapshot.of(self._roster.layout.only(kept), adaptive, self._intake, expected_db)
+
+    def restore(self, snapshot: Snapshot, now: float) -> None:
+        """Go on from an earlier run, whose settings may have been others."""
+        index = round(now * self.tuning.rate)
+        adaptive = snapshot.restore(self.tuning, self._intake, index)
+        self._roster.expect(snapshot.nodes, now)
+        self._planner.resume(adaptive)
+        self._supervisor.announced(snapshot.expected_db, index)
+
+    def verdict(self, now: float) -> Verdict:
+        filters, quiet = bool(self._planner.adaptive), now - self._output_at
+        overdue = filters and quiet > self.tuning.silence + (self.tuning.frame or 0)
+        searching = filters and self.searching
+        return self._supervisor.verdict(self.calibrating, searching, quiet * overdue)
 
     def clocks(self, now: float) -> dict[str, ClockEstimate]:
         """Of the nodes that have been measured."""
-        clocks = self.intake.clocks
-        return clocks.estimates(round(now * self.tuning.rate)) if clocks else {}
+        return self.aligner.estimates(round(now * self.tuning.rate)) if self.aligner else {}
+
+    def credit(self, now: float) -> float:
+        """The seconds of one stream that have been saved for surveys; a debt is negative."""
+        return self._planner.allowance.credit(now)
 
     @property
-    def reach(self) -> int:
-        """Output never comes for a sample more than this many before the present."""
-        margin = self.intake.clocks.margin if self.intake.clocks else 0
-        return self.reorder.reach + margin + self.tuning.frame_samples
+    def peers(self) -> Mapping[str, Peer]:
+        return self._roster.peers
 
     @property
-    def undecided(self) -> int:
-        """The samples, besides `reach`, for which a found state may still come."""
-        return self.intake.found.held if self.intake.found else 0
+    def faults(self) -> dict[str, Fault]:
+        return {name: peer.health for name, peer in sorted(self.peers.items()) if peer.health}
 
     @property
-    def deadline(self) -> float:
-        return min(self.reorder.deadline, self.roster.deadline, self._release_at)
+    def streaming(self) -> Mapping[str, int]:
+        """The first sample of each wanted node that is awake."""
+        return self._roster.streaming
 
     @property
-    def _release_at(self) -> float:
-        """When no samples can follow on those in the intake: a block before they leave `reach`."""
-        if not self.intake.clocks or (stop := self.intake.clocks.awaited) is None:
-            return math.inf
-        return (stop + self.reorder.reach - self.tuning.block_samples) / self.tuning.rate
+    def chosen(self) -> frozenset[str]:
+        return self._planner.chosen
+
+    @property
+    def filter(self) -> Filter | None:
+        """The one in use, if all of its nodes are there."""
+        return self._planner.adaptive.bank.whole if self._planner.adaptive else None
+
+    @property
+    def phase(self) -> Phase:
+        return self._planner.phase
+
+    @property
+    def aligner(self) -> ClockAligner | None:
+        return self._intake.clocks
+
+    @property
+    def calibrated(self) -> Calibrated:
+        return self._planner.schedule.calibrated
 
     @property
     def calibrating(self) -> bool:
         """The first survey goes on, while output comes from the best set so far."""
-        return self.planner.schedule.calibration is not None
+        return self._planner.schedule.calibration is not None
 
     @property
-    def lately(self) -> Estimate | None:
-        """The GRQ that the output has had in the last few episodes of each state."""
-        adaptive = self.planner.adaptive
-        return adaptive.delivered.estimate(LATELY) if adaptive else None
+    def searching(self) -> bool:
+        """No state is known until the detector has found something that comes and goes."""
+        return self._planner.searching
 
     @property
-    def waiting_for(self) -> str:
-        """What stands between now and the first output, in words."""
-        planner = self.planner
-        if absent := planner.schedule.absent():
-            return f"the required node {absent[0]!r}"
-        if not planner.schedule.can_start():
-            found, budget = len(self.roster.peers), planner.allowance.budget
-            return f"more nodes: {found} found, for a budget of {budget:g}"
-        if not self.roster.live():
-            return "any node to answer"
-        if planner.flat:
-            return "a signal that is not flat"
-        if planner.searching:
-            return "something that comes and goes: so far, all signals fit steady noise"
-        needed, rate = planner.survey.needed.items() if planner.survey else (), self.tuning.rate
-        lacking = [f"{n / rate:.3g} s more of the {state} state" for state, n in needed if n > 0]
-        return " and ".join(lacking) or "the selection"
+    def waiting(self) -> Waiting:
+        """What stands between now and the first output."""
+        return waiting_of(self._planner, self._roster, self.tuning)
 
-    def _outputs(self, segments: Iterable[Segment]) -> Iterable[Filtered]:
-        """Filter, then learn: the output never comes from a filter that has seen its samples."""
-        for segment in segments:
-            if output := self.planner.filter(segment):
-                yield self._synthesis(output)
-            if (found := self.intake.found) and found.detector.lost:
-                found.detector.lost = False
-                self.planner.lost_target(found.detector.unfit)
-            for lesson in self.intake.lessons(segment):
-                self.planner.learn(lesson)
+    @property
+    def reach(self) -> int:
+        """Output never comes for a sample more than this many before the present."""
+        margin = self.aligner.margin if self.aligner else 0
+        return self._reorder.reach + margin + self.tuning.frame_samples
 
-    def _found(self) -> list[Span | Found]:
-        return self.intake.found.events() if self.intake.found else []
+    @property
+    def undecided(self) -> int:
+        """The samples, besides `reach`, for which a found state may still come."""
+        return self._intake.found.held if self._intake.found else 0
 
-    def _filter(self, now: float, flush: bool = False) -> list[Filtered]:
-        outputs: list[Filtered] = []
-        roster, planner = self.roster, self.planner
-        for ordered in self.reorder.release(now, roster.streaming, roster.layout, flush):
-            outputs += self._outputs(self.intake.take(ordered))
-            if (clocks := self.intake.clocks) and clocks.realigned:
-                clocks.realigned = False
-                planner.realigned()
-            if (rests := self.intake.cleaner.rests).changed:
-                rests.changed = False
-                planner.offset_changed()
-            while self.intake.cleaner.faulty:
-                roster.bar(self.intake.cleaner.faulty.pop(), now)
+    @property
+    def newest(self) -> int:
+        """The sample after the last that the search for the states has had."""
+        return self._intake.found.stop if self._intake.found else 0
+
+    @property
+    def found_window(self) -> int:
+        """The samples within which a found change of state may lie, on either side."""
+        return self._intake.found.detector.window if self._intake.found else 0
+
+    @property
+    def deadline(self) -> float:
+        return min(self._reorder.deadline, self._roster.deadline, self._release_at)
+
+    @property
+    def _release_at(self) -> float:
+        """When no samples can follow on those in the intake: a block before they leave `reach`."""
+        if not self.aligner or (stop := self.aligner.awaited) is None:
+            return math.inf
+        return (stop + self._reorder.reach - self.tuning.block_samples) / self.tuning.rate
+
+    def _retime(self, retimed: Retimed) -> None:
+        node, resumes, _, handed_over = retimed
+        self._roster.skip(node, resumes)
+        if self.aligner and handed_over:
+            self._reorder.forget(node)
+            self.aligner.hand_over(node, handed_over)
+        elif self.aligner and self.aligner.search_for(node, resumes):
+            self._planner.realigned()
+
+    def _filter(self, now: float, flush: bool = False) -> list[Event]:
+        events: list[Event] = []
+        for ordered in self._reorder.release(now, self.streaming, self._roster.layout, flush):
+            events += self._pass(self._intake.take(ordered), now)
         if now >= self._release_at:
-            outputs += self._outputs(self.intake.release())
-        return outputs
+            events += self._pass(self._intake.release(), now)
+        return events
+
+    def _pass(self, items: Iterable[Segment | Finding], now: float) -> Iterator[Event]:
+        for item in items:
+            match item:
+                case Segment():
+                    yield from self._output(item, now)
+                case Health(node, fault):
+                    assert fault
+                    self._roster.bar(node, fault, now)
+                case NewOffset():
+                    self._planner.scene_changed()
+                case Realigned():
+                    self._planner.realigned()
+                case LostTarget(unfit):
+                    self._planner.lost_target(unfit)
+                case _:
+                    yield item
+
+    def _output(self, segment: Segment, now: float) -> Iterator[Filtered]:
+        """Filter, then learn: the output never comes from a filter that has seen its samples."""
+        if output := self._planner.filter(segment):
+            self._output_at = now
+            self._meter.published(output, segment.stop)
+            yield self._synthesis(output)
+        for known in self._intake.training_data(segment):
+            if self._meter.count(known):
+                self._supervisor.measured(self._meter.lately())
+            self._planner.learn(known)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.center.delivered import Delivered
 from fusion.detection.change.detector import ALARM, DOUBT, Calibrated, ChangeDetector
 from fusion.detection.change.nonstationary import NonStationaryDetector
 from fusion.detection.change.stationary import StationaryDetector
@@ -46,7 +45,6 @@ class AdaptiveFilter:
         self.covariances, self.loading = covariances, loading
         self.detector = detector or StationaryDetector(Calibrated(round(covariances.floor)))
         self.detector.reset()
-        self.delivered = Delivered(covariances.model)
         self._watched = covariances.model.coarse()[1]  # the statistics that the detector sees
         self._former: dict[Label, Episodes] = {}
         self._alarm_at = self._windows = 0  # the last alarm's sample, and the windows since
@@ -61,7 +59,7 @@ class AdaptiveFilter:
     @property
     def usable(self) -> bool:
         """Whether there are enough samples of this scene for a filter."""
-        if self.calibrated.restless:
+        if self.calibrated.non_stationary:
             return self.covariances.weight >= self.calibrated.survey / 3
         return self.covariances.weight >= min(2 * self.covariances.unknowns, self.covariances.floor)
 
@@ -70,7 +68,7 @@ class AdaptiveFilter:
         return self.detector.calibrated
 
     def tune(self, calibrated: Calibrated) -> None:
-        if calibrated.restless and not self.calibrated.restless:
+        if calibrated.non_stationary and not self.calibrated.non_stationary:
             self.detector = NonStationaryDetector(calibrated)
             self.covariances.states |= self._former
             self._former = {}
@@ -86,15 +84,13 @@ class AdaptiveFilter:
         detector, model = self.detector, self.covariances.model
         ended = detector.ended(segment)
         findings = [*self._judge(ended, segment.index)] if ended else []
-        if not (state := segment.lesson(self.layout)):
+        if not (state := segment.training_state(self.layout)):
             return findings
         scatter, count = model.scatter(segment, self.layout), segment.count
         watched = np.ascontiguousarray(scatter[self._watched])
         # A burst that lasts raises the alarm, and is learned from then on.
         if state in self._former or not detector.is_burst(state, watched, count):
             share = self.covariances.add(state, scatter, count, segment.stop, segment.episode)
-            energy = share * model.energy(self.bank.whole, segment, scatter)
-            self.delivered.add(state, segment.episode, energy, share * count)
             self._news += share * count / self.covariances.states[state].weight
         if detector.add(state, watched, segment):
             findings += self._judge(state, segment.stop)
@@ -105,7 +101,6 @@ class AdaptiveFilter:
         self._former = self.covariances.states | self._former
         self.covariances = self.detector.alarmed(state, self.covariances)
         self._alarm_at, self._windows = now, 0
-        self.delivered = Delivered(self.covariances.model)
 
     def hand_over(
         self, seen: Covariances, part: Layout, loading: float, afresh: bool = False

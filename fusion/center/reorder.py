@@ -83,6 +83,12 @@ class ReorderBuffer:
                     slot.due = min(slot.due, max(now, (number + 1) * tuning.block))
             self._reached = reached
 
+    def forget(self, node: str) -> None:
+        """Drop what waits of this node."""
+        for slot in self._slots.values():
+            slot.samples.pop(node, None)
+            slot.known.pop(node, None)
+
     def release(
         self, now: float, expected: Mapping[str, int], layout: Layout, flush: bool = False
     ) -> Iterator[Segment]:

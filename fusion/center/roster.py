@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 
+from fusion.health.judgement import Fault, Health
 from fusion.limits import MAX_NODES, MAX_ROWS
 from fusion.protocol.messages import Block, Command, Status
 from fusion.selection.problem import COST_SLACK
@@ -15,8 +16,8 @@ from fusion.signals.layout import Layout
 # this many times the silence that marked it lost.
 QUARANTINE = 4
 LONGEST_PAUSE = 12  # silences between two calls to a lost node
-BARRED = 30  # surveys
-RATE_TOLERANCE = 1e-3
+RATE_TOLERANCE = 1e-3  # ten times what a crystal may be off
+FORGOTTEN = 86400.0  # seconds after which a lost node is: it may only be off for the night
 
 
 @dataclass(slots=True, eq=False)
@@ -33,13 +34,18 @@ class Peer:
     repeat_at: float = math.inf  # of that command; never once it is acknowledged
     lost_at: float = math.inf  # when its silence, if it lasts, marks it lost
     lost: bool = False
-    barred_until: float = math.inf  # finite while its signal is stuck or clipped
+    heard_at: float = 0.0
+    fault: Fault | None = None  # other than silence
+    on_trial: bool = False  # it streams to show whether that fault lasts
+    review_at: float = math.inf  # when its trial begins or ends
+    pause: float = 0.0  # before its last trial
     may_stream: bool = False  # it is not known to be silent, so it counts under `peak`
     charged_since: float | None = None  # it is known to stream, so it counts in `spent`
 
     @property
-    def usable(self) -> bool:
-        return not self.lost and self.barred_until == math.inf
+    def health(self) -> Fault | None:
+        """The one judgement of this node: why it cannot be chosen, or None."""
+        return Fault.SILENT if self.lost else self.fault
 
 
 class Roster:
@@ -49,10 +55,13 @@ class Roster:
         self.peers: dict[str, Peer] = {}
         self.layout = Layout((), (), tuning.lags)
         self.streaming: dict[str, int] = {}  # the first sample of each wanted node that is awake
-        self.news: dict[str, bool] = {}  # nodes that came or went, until the planner reads it
         self.deadline = math.inf
         self.limit = math.inf  # the cost of the streams that the center has time for
+        self._changed: dict[str, None] = {}  # the nodes whose health may have, since the last review
         self._wanted: frozenset[str] = frozenset()
+        self._refused = 0  # messages of nodes for which there was no room
+        # Seconds: time for a node to wake, and for any fault that lasts to show again.
+        self._trial = tuning.episode_samples / tuning.rate + tuning.silence
         self._load = 0.0  # the cost of the charged nodes
         self._spent = 0.0  # cost times seconds, less `_load` times the present
 
@@ -66,7 +75,7 @@ class Roster:
     def live(self) -> list[str]:
         """The nodes that could be chosen."""
         forbidden = self._tuning.forbid
-        return [p.name for p in self.peers.values() if p.usable and p.name not in forbidden]
+        return [p.name for p in self.peers.values() if not p.health and p.name not in forbidden]
 
     def cap(self) -> float:
         """The most that the nodes which are wanted at one time may cost."""
@@ -84,11 +93,13 @@ class Roster:
                 self._lose(peer, now)
                 peer.may_stream = False
             return
-        if status.rate and abs(status.rate / self._tuning.rate - 1) > RATE_TOLERANCE:
-            self._counts["other rate"] += 1
-            return
         if not (peer := self._hear(status.node, status.boot, status.channels, now)):
             return
+        if status.rate and abs(status.rate / self._tuning.rate - 1) > RATE_TOLERANCE:
+            self._counts[Fault.RATE.value] += 1
+            self._set_fault(peer, Fault.RATE, math.inf)
+        elif status.rate and peer.fault == Fault.RATE:
+            self._set_fault(peer, None, math.inf)
         peer.latency, self.deadline = status.latency, now
         if not peer.version or status.version > peer.version:  # new, or a former center's
             peer.version = status.version
@@ -111,30 +122,39 @@ class Roster:
             self._meet(peer, True, block.index, now)
         elif peer.awake and peer.name not in self.streaming:
             self._streams(peer, block.index, now)
-        return True
+        return peer.fault != Fault.RATE
 
     def skip(self, node: str, index: int) -> None:
         """A streaming node has no samples before this one to wait for, as after a clock's jump."""
         if node in self.streaming:
             self.streaming[node] = index
 
-    def bar(self, node: str, now: float) -> None:
-        """Leave a node with a faulty signal out for a while."""
-        if (peer := self.peers[node]).barred_until == math.inf:
-            peer.barred_until = now + BARRED * self._tuning.survey
-            self.news[node], self.deadline = False, now
+    def bar(self, node: str, fault: Fault, now: float) -> None:
+        """Leave a node with a faulty signal out until its trial. Each comes later than the last."""
+        peer, tuning = self.peers.get(node), self._tuning
+        if peer and node not in tuning.forbid and (not peer.fault or peer.on_trial):
+            relapse = peer.on_trial or now < peer.review_at + tuning.horizon < math.inf
+            peer.pause = min(2 * peer.pause, tuning.horizon) if relapse else self._trial
+            self._set_fault(peer, fault, now + peer.pause)
 
-    def expect(self, layout: Layout) -> None:
+    def expect(self, layout: Layout, now: float) -> None:
         """Know of nodes from an earlier run before they speak."""
         for name, channels in zip(layout.nodes, layout.channels, strict=True):
-            self._admit(name, 0, channels)
-        self.news.clear()
+            if peer := self._admit(name, 0, channels):
+                peer.heard_at = now
+        self._changed.clear()
 
     def reconnected(self, now: float) -> None:
         """The silence was ours, and the nodes may have missed anything: start over with each."""
         for peer in self.peers.values():
             if peer.version:
                 self._order(peer, peer.awake, now)
+
+    def excuse(self, now: float) -> None:
+        """The center has stood still, so what the nodes have sent may not have been read yet."""
+        for peer in self.peers.values():
+            if peer.lost_at < math.inf:
+                peer.lost_at = max(peer.lost_at, self._patience(peer, now))
 
     def release(self) -> Iterator[Command]:
         """On a clean stop: wake every node."""
@@ -146,24 +166,48 @@ class Roster:
         if (wanted := frozenset(nodes)) != self._wanted:
             self._wanted, self.deadline = wanted, now
 
-    def poll(self, now: float) -> Iterator[Command]:
-        """Mark silent nodes as lost, and give the commands that are new or unacknowledged."""
-        if now < self.deadline:
-            return
-        peers, silence = self.peers.values(), self._tuning.silence
-        for peer in peers:
+    def review(self, now: float) -> list[Health]:
+        """Mark silent nodes as lost, begin and end trials, and tell whose health has changed."""
+        for peer in self.peers.values() if now >= self.deadline else ():
             if now >= peer.lost_at and peer.lost:
                 peer.may_stream, peer.lost_at = False, math.inf
             elif now >= peer.lost_at:
                 self._lose(peer, now)
-            if now >= peer.barred_until:
-                peer.barred_until, self.news[peer.name] = math.inf, True
-            if peer.awake and peer.name not in self._wanted:
+            if peer.fault and now >= peer.review_at:
+                if peer.on_trial:
+                    self._set_fault(peer, None, now)
+                else:
+                    peer.on_trial, peer.review_at = True, now + self._trial + peer.latency
+        changed, self._changed = self._changed, {}
+        return [Health(name, self.peers[name].health) for name in changed]
+
+    def forget_lost(self, now: float, keep: Container[str]) -> list[str]:
+        """Those that have been gone for long, or the longest gone if that makes room."""
+        gone = [p for p in self.peers.values() if p.lost and not (p.may_stream or p.name in keep)]
+        gone.sort(key=lambda peer: peer.heard_at)
+        long_ago = now - max(FORGOTTEN, 2 * self._tuning.horizon)
+        names = [p.name for n, p in enumerate(gone) if p.heard_at < long_ago or n < self._refused]
+        for name in names:
+            del self.peers[name]
+            self.layout = self.layout.without(name)
+        self._refused = 0
+        return names
+
+    def commands(self, now: float) -> Iterator[Command]:
+        """Those that are new or unacknowledged."""
+        if now < self.deadline:
+            return
+        peers, silence = self.peers.values(), self._tuning.silence
+        wanted = set(self._wanted)
+        for peer in peers:
+            if peer.on_trial and self.cost(wanted | {peer.name}) <= self.cap():
+                wanted.add(peer.name)
+            if peer.awake and peer.name not in wanted:
                 self._order(peer, False, now)
         # Break before make: a node wakes only when others are known to have left it room.
         room = self._under_peak() - sum(p.cost for p in peers if p.may_stream and not p.lost)
         for peer in peers:
-            if peer.name in self._wanted and not peer.awake and not peer.lost:
+            if peer.name in wanted and not peer.awake and not peer.lost:
                 extra = 0 if peer.may_stream else peer.cost
                 if extra <= room:
                     room -= extra
@@ -173,7 +217,7 @@ class Roster:
                 pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
                 peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
                 yield self.command(peer.name)
-        times = (min(p.repeat_at, p.lost_at, p.barred_until) for p in peers)
+        times = (min(p.repeat_at, p.lost_at, p.review_at if p.fault else math.inf) for p in peers)
         self.deadline = min(times, default=math.inf)
 
     def command(self, node: str, resend: int | None = None) -> Command:
@@ -192,8 +236,13 @@ class Roster:
         if not (peer := self.peers.get(name) or self._admit(name, boot, channels)):
             return None
         if channels != peer.channels:
-            self._counts["other channels"] += 1
+            self._counts[Fault.CHANNELS.value] += 1
+            if boot != peer.boot:
+                self._set_fault(peer, Fault.CHANNELS, math.inf)
             return None
+        if peer.fault == Fault.CHANNELS:
+            self._set_fault(peer, None, math.inf)
+        peer.heard_at = now
         if boot != peer.boot:
             # Boot ids have no order. One that goes on talking was the newer after all.
             if boot == peer.former_boot[0] and now < peer.former_boot[1]:
@@ -204,7 +253,7 @@ class Roster:
         if peer.lost:
             peer.lost, peer.may_stream = False, True
             peer.ordered_at = peer.repeat_at = now
-            self.news[name], self.deadline = True, now
+            self._changed[name], self.deadline = None, now
         if peer.may_stream or peer.repeat_at < math.inf:
             peer.lost_at = self._patience(peer, now)
         return peer
@@ -213,11 +262,18 @@ class Roster:
         old = self.layout
         if len(old.nodes) == MAX_NODES or old.size + channels * old.lags > MAX_ROWS:
             self._counts["too many nodes"] += 1
+            self._refused += 1
             return None
         self.peers[name] = Peer(name, channels, self._tuning.costs.get(name, 1), boot)
         self.layout = Layout((*old.nodes, name), (*old.channels, channels), old.lags)
-        self.news[name] = True
+        self._changed[name] = None
         return self.peers[name]
+
+    def _set_fault(self, peer: Peer, fault: Fault | None, review_at: float) -> None:
+        if fault != peer.fault:
+            self._changed[peer.name] = None
+        peer.fault, peer.on_trial, peer.review_at = fault, False, review_at
+        self.deadline = min(self.deadline, peer.heard_at)
 
     def _meet(self, peer: Peer, awake: bool, since: int, now: float) -> None:
         """Take a node as it is found, and send it a first command that confirms this."""
@@ -260,4 +316,4 @@ class Roster:
         self._order(peer, False, now)  # in case it can still hear
         self._charge(peer, None, now)
         peer.lost, peer.lost_at = True, now + QUARANTINE * self._tuning.silence
-        self.news[peer.name] = False
+        self._changed[peer.name] = None

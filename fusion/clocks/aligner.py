@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fusion.arrays import Array
-from fusion.clocks.estimator import ClockStep, Estimator
+from fusion.clocks.estimator import Estimator
 from fusion.clocks.kalman import LEAST_SHIFT
 from fusion.clocks.reference import owners_of
 from fusion.clocks.resample import REACH, shifted, touched
@@ -24,7 +24,14 @@ from fusion.signals.buffer import SampleBuffer
 from fusion.signals.layout import Layout
 from fusion.signals.segment import Segment
 
-__all__ = ["ClockAligner", "ClockEstimate", "ClockStep"]
+
+class ClockStep(NamedTuple):
+    node: str
+    seconds: float  # by which its clock has jumped ahead
+
+
+class Realigned:
+    """Delays have jumped, so samples from before and from after do not add up."""
 
 
 class ClockEstimate(NamedTuple):
@@ -33,7 +40,7 @@ class ClockEstimate(NamedTuple):
 
 
 @dataclass(slots=True)
-class Span:
+class Held:
     """Samples that are in the buffer and have not been passed on."""
 
     start: int
@@ -58,12 +65,12 @@ class ClockAligner:
         """`first_survey`: the least samples that are learned from before anything is decided."""
         self._rate, self._history = rate, lags - 1
         self.estimator = Estimator(rate, lags, clock_error)
-        self.margin = self.estimator.reach + REACH  # the most samples that are held back
+        self.reach, self.window = self.estimator.reach, self.estimator.window
+        self.margin = self.reach + REACH  # the most samples that are held back
         self._schedule = MeasuringSchedule(self.estimator, rate, first_survey)
         self.hop = self._schedule.hop
-        self.realigned = False  # delays have jumped; for the planner to read and clear
         self._buffer = SampleBuffer(self.estimator.window + 3 * self.margin + lags)
-        self._spans: deque[Span] = deque()
+        self._spans: deque[Held] = deque()
 
     def estimates(self, index: int) -> dict[str, ClockEstimate]:
         return {
@@ -71,12 +78,20 @@ class ClockAligner:
             for node, clock in self.estimator.clocks.items()
         }
 
+    def delay(self, node: str, index: int) -> float:
+        """In samples, even if that is beyond reach."""
+        return clock.shift(index) if (clock := self.estimator.clocks.get(node)) else 0.0
+
+    def confirmed(self, node: str) -> float:
+        """The last sample at which the signals showed that a node's delay is right."""
+        return self.estimator.confirmed.get(node, -math.inf)
+
     @property
     def awaited(self) -> int | None:
         """The next sample, if earlier ones are held back for it."""
         return self._spans[-1].stop if self._spans else None
 
-    def take(self, segment: Segment) -> Iterator[Segment]:
+    def take(self, segment: Segment) -> Iterator[Segment | ClockStep | Realigned]:
         layout, spans = segment.layout, self._spans
         if spans and spans[-1].stop != segment.index:
             yield from self.release()
@@ -90,17 +105,30 @@ class ClockAligner:
             if spans and (spans[-1].layout, spans[-1].doubtful) == (layout, doubtful):
                 spans[-1].stop = segment.stop
             else:
-                spans.append(Span(segment.index, segment.stop, layout, doubtful))
+                spans.append(Held(segment.index, segment.stop, layout, doubtful))
             yield from self._release(segment.stop - self._ahead(shifts))
-        self._measure(layout, segment.stop - self._ahead(shifts))
+        yield from self._measure(layout, segment.stop - self._ahead(shifts))
 
-    def forget(self, node: str, index: int) -> None:
-        """A node's samples are timed anew from this one on, so its delay must be searched for."""
-        if self.estimator.shares_nothing(node):
-            return
-        self.realigned |= self._schedule.trusts(node)
+    def search_for(self, node: str, index: int) -> bool:
+        """A node's samples are timed anew from this one on. Returns whether it was learned from."""
+        trusted = self._schedule.trusts(node)
         self.estimator.forget(node)
         self._schedule.search_for(node, index, self.margin)
+        return trusted
+
+    def hand_over(self, node: str, samples: int) -> None:
+        """From now on, so much of a node's delay is taken off before its samples come here."""
+        self._buffer.clear(node)
+        self.estimator.clocks[node].delay -= samples
+
+    def slew(self, samples: float) -> None:
+        """Read all nodes so much later."""
+        for clock in self.estimator.clocks.values():
+            clock.delay, clock.moved = clock.delay + samples, True
+
+    def forget(self, node: str) -> None:
+        for part in (self._buffer, self.estimator, self._schedule):
+            part.forget(node)
 
     def release(self) -> Iterator[Segment]:
         """What is held back, once the samples that it waits for can no longer come."""
@@ -126,7 +154,7 @@ class ClockAligner:
             if stop == span.stop:
                 spans.popleft()
 
-    def _segments(self, span: Span, stop: int) -> Iterator[Segment]:
+    def _segments(self, span: Held, stop: int) -> Iterator[Segment]:
         """Beside a gap, a shifted node is absent too: made-up samples would undo the nulls."""
         layout, history, start = span.layout, self._history, span.start
         samples, shifts, lacking = self._aligned(layout, start - history, stop)
@@ -154,7 +182,7 @@ class ClockAligner:
         )
         return shifted(np.where(gaps, 0, raw), before, count, shifts[owners]), shifts, lacking
 
-    def _measure(self, layout: Layout, stop: int) -> None:
+    def _measure(self, layout: Layout, stop: int) -> Iterator[ClockStep | Realigned]:
         """With the samples up to `stop`, of the nodes that have all of them."""
         estimator, schedule, searching = self.estimator, self._schedule, self._schedule.searching
         lead = self._ahead(-estimator.shifts(layout.nodes, stop))
@@ -171,10 +199,12 @@ class ClockAligner:
         samples, middle = samples[layout.channels_of(part)], stop - count // 2
         schedule.measured(stop)
         if searching:
-            jumped = estimator.search(part, samples, middle) if len(part.nodes) > 1 else []
+            jumped = estimator.search(part, samples, middle) if len(part.nodes) > 1 else {}
             if jumped is None:  # a second window will tell, unless all is well again by then
                 return
-            self.realigned |= not all(map(schedule.doubts, jumped))
+            yield from (ClockStep(node, seconds) for node, seconds in jumped.items() if seconds)
+            if not all(map(schedule.doubts, jumped)):
+                yield Realigned()
         elif not estimator.follow(part, samples, middle):
             schedule.misfit(part, stop, count)
             return

@@ -1,96 +1,190 @@
-"""Our own nodes' sample indices, put on the center's clock.
+"""The one owner of each live node's delay, so that drift has no lifetime.
 
-Nodes that count from Unix time need no shift. Others, such as an uptime counter, get the shift
-that their arrivals show. Nodes whose counters agree share one, so their samples stay aligned.
+A delay has two parts. Whole samples are taken off as a message arrives. The aligner takes off the
+rest, which it measures from the signals, but only within its reach. So:
+
+- What the aligner has measured is handed over to the first part before it nears that reach.
+- Where the signals say nothing, a node is placed by its least-delayed arrivals.
+- The signals cannot show a drift that all share, so the common time is held to the arrivals.
+
+A lag is the time of a message's arrival less that of its last sample, in samples.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import median_low
+from typing import NamedTuple
 
-from msgspec.structs import replace
+from fusion.clocks.aligner import ClockAligner
+from fusion.clocks.kalman import FIRST_DRIFT
+from fusion.settings import Tuning
 
-from fusion.clocks.jump import Jump
-from fusion.limits import MAX_NODES
-from fusion.protocol.messages import MAX_INDEX, Block, Command, State, Status
-
-AGREE = 0.5  # seconds between two counters that are taken for one clock
-SLACK = 1.5  # seconds that a clock may stray from the center's before it is shifted
-STEADY = 3.0  # seconds for which a node must disagree with its clock before we believe it
-
-
-@dataclass(eq=False)
-class SharedClock:
-    offset: float  # arrival less index, in seconds, as lately seen
-    shift: int  # samples
+AGREE = 0.5  # seconds between two counters that are taken for one clock: more than links differ by
+SLACK = 1.5  # seconds by which a counter may differ from Unix time and still be taken for it
+NEAR_REACH = 0.6  # of the aligner's, which leaves it room for the next search
 
 
-@dataclass
-class NodeClock:
-    boot: int
-    clock: SharedClock
-    odd_since: float | None = None
+class Retimed(NamedTuple):
+    """A node's samples are timed anew."""
+
+    node: str
+    resumes: int  # the center's index of its first sample afterwards
+    seconds: float = 0.0  # by which its clock went forward, if it is known to have jumped
+    handed_over: int = 0  # samples of the aligner's delay; if 0, the aligner has to search
 
 
-class CounterShifts:
-    def __init__(self, rate: float, wait: float) -> None:
-        self.jumps: list[Jump] = []  # for the caller to take
-        self._rate, self._patience = rate, SLACK + wait
-        self._members: dict[str, NodeClock] = {}
+@dataclass(slots=True)
+class Delay:
+    shift: int = 0  # added to its indices
+    handed_over: int = 0  # the part of that which the aligner has measured, with its sign
+    dated: bool = True  # it counts from 1970, and not from its boot
+    usual: float | None = None  # its lag on the common time, when that is right
+    lag: float = math.inf  # the least of the last window
+    least: float = math.inf  # of the open window
+    opened: int = 0  # the first sample of that
+    odd_since: int | None = None  # the sample from which its lag has been off
+    doubted: int = 0  # samples that it has sent since, with no word from the signals
+    undo: int = 0  # the way back from a move that the signals have not borne out
+    tries: int = 0
 
-    def block(self, block: Block, now: float) -> Block:
-        offset, member = now - block.stop / self._rate, self._members.get(block.node)
-        before = member.clock.shift if member else None
-        if not member or member.boot != block.boot:
-            if len(self._members) >= 2 * MAX_NODES:
-                self._members.clear()
-            member = self._members[block.node] = NodeClock(block.boot, self._clock(offset))
-        elif not block.resent:
-            self._follow(member, offset, now)
-        shift = member.clock.shift
-        if before is not None and before != shift:
-            self.jumps.append(Jump(block.node, (before - shift) / self._rate, block.index + shift))
-        return replace(block, index=block.index + shift) if shift else block
 
-    def status(self, status: Status, now: float) -> Status:
-        """If in doubt, `since` is late: else the center would wait for samples never taken."""
-        member = self._members.get(status.node)
-        since = round((now + status.latency + AGREE) * self._rate)
-        if member and member.boot == status.boot:
-            since = min(status.since + member.clock.shift, since + round(SLACK * self._rate))
-        elif abs(status.since / self._rate - now) < SLACK:
-            since = status.since
-        return replace(status, since=since)
+class Delays:
+    def __init__(self, tuning: Tuning, move: Callable[[str, int], bool] | None = None) -> None:
+        """move: takes a change of a node's shift to where it is applied, and tells if it could."""
+        self._rate, self._move = tuning.rate, move
+        self._slack, self._wait = SLACK * tuning.rate, tuning.wait * tuning.rate
+        self._window = max(self._slack, 2 * tuning.block_samples)
+        self._aligner: ClockAligner | None = None
+        self._nodes: dict[str, Delay] = {}
+        self._reviewed = 0  # the sample at which the next two were found
+        self._lag = self._common = 0.0  # the middle node's, and how far all are from their usual
+        self._step = 0  # the last move by more than the slack
 
-    def state(self, state: State, now: float) -> int | None:
-        """An index that fits no known clock is taken to mean now."""
-        if state.index is not None:
-            for shift in [*(member.clock.shift for member in self._members.values()), 0]:
-                if abs((state.index + shift) / self._rate - now) <= 2 * self._patience:
-                    return state.index + shift
-        return None
+    def follow(self, aligner: ClockAligner | None, usual: dict[str, float]) -> None:
+        """usual: the nodes' lags in an earlier run, in seconds."""
+        self._aligner = aligner
+        for node, seconds in usual.items():
+            self._nodes.setdefault(node, Delay()).usual = seconds * self._rate
 
-    def command(self, command: Command) -> Command:
-        if command.resend is None or not (member := self._members.get(command.node)):
-            return command
-        return replace(command, resend=(command.resend - member.clock.shift) % MAX_INDEX)
+    @property
+    def usual(self) -> dict[str, float]:
+        return {n: d.usual / self._rate for n, d in self._nodes.items() if d.usual is not None}
 
-    def _clock(self, offset: float) -> SharedClock:
-        clocks = (member.clock for member in self._members.values())
-        nearest = min(clocks, key=lambda clock: abs(clock.offset - offset), default=None)
-        if nearest and (
-            abs(nearest.offset - offset) < AGREE or abs(offset) < SLACK > abs(nearest.offset)
-        ):
-            return nearest
-        return SharedClock(offset, 0 if abs(offset) < SLACK else round(offset * self._rate))
+    def shift(self, node: str) -> int:
+        return delay.shift if (delay := self._nodes.get(node)) else 0
 
-    def _follow(self, member: NodeClock, offset: float, now: float) -> None:
-        clock = member.clock
-        if -SLACK < offset - clock.offset < self._patience:
-            member.odd_since = None
-            # A delay only adds, so the least offset is the true one.
-            clock.offset += (offset - clock.offset) * (0.2 if offset < clock.offset else 0.01)
-            if abs(clock.offset - clock.shift / self._rate) > SLACK:
-                clock.shift = round(clock.offset * self._rate)
-        elif member.odd_since is None:
-            member.odd_since = now
-        elif now - member.odd_since > STEADY:  # a backlog would have drained by now
-            member.clock, member.odd_since = self._clock(offset), None
+    def handed_over(self, node: str) -> float:
+        """In seconds: what belongs to the aligner's offset of this node, but is no longer in it."""
+        return delay.handed_over / self._rate if (delay := self._nodes.get(node)) else 0.0
+
+    def shifts(self) -> list[int]:
+        """From each counter to the center's index, that of Unix time first."""
+        return [0, *(delay.shift for delay in self._nodes.values())]
+
+    def forget(self, node: str) -> None:
+        self._nodes.pop(node, None)
+
+    def place(self, node: str, stop: int, now: float) -> None:
+        """A counter that is new. Those that agree get one shift, so they stay aligned."""
+        offset, former = now * self._rate - stop, self._nodes.pop(node, None)
+        off = {n: abs(min(d.lag, d.least) + d.shift - offset) for n, d in self._nodes.items()}
+        nearest = min(off, key=off.__getitem__, default=None)
+        delay = Delay(usual=former and former.usual)
+        if nearest and off[nearest] < AGREE * self._rate:
+            delay.dated = self._nodes[nearest].dated
+            delay.shift = 0 if delay.dated else self._nodes[nearest].shift
+        elif abs(offset) >= self._slack:
+            delay.shift, delay.dated = round(offset - self._lag), False
+        self._nodes[node] = delay
+
+    def arrived(self, node: str, start: int, stop: int, now: float) -> Retimed | None:
+        """Takes the center's indices of a message's samples. A move holds for those too."""
+        delay = self._nodes.setdefault(node, Delay())
+        if measured := self._measured(node, stop):
+            assert self._aligner
+            if abs(measured) > max(NEAR_REACH * self._aligner.reach, 1):
+                move = -round(measured)
+                if self._moved(node, move):
+                    delay.handed_over -= move
+                    return Retimed(node, start + move, handed_over=-move)
+        if not delay.opened <= stop <= delay.opened + 2 * self._window:  # it slept, or jumped
+            delay.opened, delay.lag, delay.least = start, math.inf, math.inf
+        delay.least = min(delay.least, now * self._rate - stop)
+        if stop < delay.opened + self._window:
+            return None
+        before, count = delay.lag, stop - delay.opened
+        delay.lag, delay.least, delay.opened = delay.least, math.inf, stop
+        self._review(round(now * self._rate))
+        if abs(delay.lag - before) > AGREE * self._rate:  # a backlog builds up, or drains
+            return None
+        if jumped := not -self._slack < delay.lag < self._slack + self._wait:
+            move = round(delay.lag - self._lag)
+            move = self._step = self._step if abs(move - self._step) < AGREE * self._rate else move
+        else:
+            move = self._by_arrival(node, stop, count)
+        if not (move and self._moved(node, move)):
+            return None
+        delay.dated &= not jumped
+        return Retimed(node, start + move, -move / self._rate * jumped)
+
+    def _measured(self, node: str, index: int) -> float:
+        return self._aligner.delay(node, index) if self._aligner else 0.0
+
+    def _confirmed(self, node: str, since: float) -> bool:
+        return bool(self._aligner and self._aligner.confirmed(node) >= since)
+
+    def _moved(self, node: str, move: int) -> bool:
+        if self._move and not self._move(node, move):
+            return False
+        delay = self._nodes[node]
+        delay.shift += move
+        delay.lag, delay.least, delay.opened = delay.lag - move, math.inf, delay.opened + move
+        delay.odd_since, delay.doubted = None, 0
+        return True
+
+    def _review(self, index: int) -> None:
+        """Once a window: what the nodes that stream have in common."""
+        if (count := index - self._reviewed) < self._window:
+            return
+        self._reviewed, lately = index, index - 2 * self._window - self._slack - self._wait
+        lags, changes = [], []
+        for node, delay in self._nodes.items():
+            if delay.opened > lately and -self._slack < delay.lag < self._slack + self._wait:
+                lags.append(lag := delay.lag + self._measured(node, index))
+                recent = index - self._aligner.window if self._aligner else index
+                if delay.usual is not None and self._confirmed(node, recent):
+                    changes.append(lag - delay.usual)
+        self._lag = median_low(lags) if lags else self._lag
+        middle = sorted(changes)[(len(changes) - 1) // 2 : len(changes) // 2 + 1]
+        self._common = min(middle, key=abs, default=0.0)
+        if self._aligner and abs(self._common) > NEAR_REACH * self._aligner.reach / 2:
+            # No faster than crystals drift, so a congestion that passes does no harm.
+            most = 4 * FIRST_DRIFT * min(count, 2 * self._window)
+            self._aligner.slew(-math.copysign(most, self._common))
+
+    def _by_arrival(self, node: str, stop: int, count: int) -> int:
+        """The move that a node's lag asks for, once the signals have had time to object."""
+        delay, aligner = self._nodes[node], self._aligner
+        lag = delay.lag + self._measured(node, stop)
+        off = lag - (self._lag if delay.usual is None else delay.usual + self._common)
+        odd = abs(off) > (NEAR_REACH * aligner.reach if aligner else self._slack)
+        if not (odd or delay.undo):
+            delay.usual = lag - self._common if delay.usual is None else delay.usual
+            delay.odd_since, delay.doubted = None, 0
+            return 0
+        delay.odd_since = stop if delay.odd_since is None else delay.odd_since
+        if self._confirmed(node, delay.odd_since):  # so its link has changed, and not its clock
+            delay.usual = lag - self._common if odd or delay.usual is None else delay.usual
+            delay.odd_since, delay.doubted, delay.undo, delay.tries = None, 0, 0, 0
+            return 0
+        delay.doubted += count
+        patience = aligner.window if aligner else self._window
+        if odd and delay.doubted >= patience * (0.5 if delay.usual is not None else 1.5):
+            delay.undo = -round(off) if aligner else 0
+            return round(off)
+        # A slow link and a slow clock look alike, so the stamps get another try now and then.
+        if not odd and delay.doubted >= patience * 4 ** (delay.tries + 1):
+            move, delay.undo, delay.tries = delay.undo, 0, delay.tries + 1
+            return move
+        return 0

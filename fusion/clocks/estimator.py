@@ -1,17 +1,16 @@
-"""Keeps each node's delay up to date: by following the signature, or else by a search."""
+"""Keeps each node's delay up to date: by following the reference, or else by a search."""
 
 import math
 import statistics
 from collections.abc import Iterable
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
 from fusion.arrays import Array
 from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, SURPRISE, Clock, update
-from fusion.clocks.reference import Fit, Signature, Spectra, owners_of
+from fusion.clocks.reference import Fit, Reference, Spectra, owners_of
 from fusion.clocks.search import Search, quiet_stressed
 from fusion.signals.layout import Layout
 
@@ -25,11 +24,6 @@ DUE = 0.15  # samples
 LEAST_STEP = 0.25  # samples
 
 
-class ClockStep(NamedTuple):
-    node: str
-    seconds: float  # by which its clock has jumped ahead
-
-
 class Estimator:
     def __init__(self, rate: float, lags: int, clock_error: float) -> None:
         self._rate, self._lags = rate, lags
@@ -37,8 +31,8 @@ class Estimator:
         self.window = 1 << math.ceil(math.log2(LEAST_OVERLAP + 4 * self.reach))  # of a search
         self._frame = min(self.window // FRAMES, LONGEST_FRAME)
         self.clocks: dict[str, Clock] = {}
-        self._signatures: list[Signature] = []  # of the nodes in use, and of the last search
-        self.steps: list[ClockStep] = []  # for the caller to take
+        self._references: list[Reference] = []  # of the nodes in use, and of the last search
+        self.confirmed: dict[str, int] = {}  # the last sample at which signals showed its delay
         self._scatter = 1.0  # of the fits, as a multiple of the variance that they claim
         self._last: tuple[Layout, Array] | None = None  # the last fit's innovations
         self._fits = 0
@@ -52,39 +46,43 @@ class Estimator:
     def follow(self, layout: Layout, aligned: Array, middle: int) -> bool:
         """Correct the delays by samples `(channels, count)` that were aligned with them.
 
-        Returns False if the signature does not explain these samples, so that a search is due.
+        Returns False if the reference does not explain these samples, so that a search is due.
         """
         if len(layout.nodes) == 1:
             self.clocks.setdefault(layout.nodes[0], Clock(middle))
             return True
-        if not (signature := self._covering(layout.names)):
+        if not (reference := self._covering(layout.names)):
             return False
         clocks, frame = [self.clocks[node] for node in layout.nodes], self._frame
-        sharing = signature.sharing & layout.names
+        sharing = reference.sharing & layout.names
         spread = max((self.clocks[node].spread(middle) for node in sharing), default=0)
-        young = signature.spectra.frames < 8 * len(aligned)
+        young = reference.spectra.frames < 8 * len(aligned)
         spectra = Spectra.of(_levelled(aligned), frame, frame // 2 if young else frame)
-        fit = signature.fit(layout, spectra, 4 if spread > 0.1 else 1)
+        fit = reference.fit(layout, spectra, 4 if spread > 0.1 else 1)
         self._misfit = fit.misfit
         information = fit.information / self._scatter
         clear = fit.delays * (fit.delays**2 * information.diagonal() > SURPRISE**2)
         if not self._explains(fit) or np.ptp(clear) > 0.5 + SURPRISE * min(spread, 0.5):
             return False
         self._suspected = {}
+        self.confirmed |= dict.fromkeys(sharing if len(sharing) > 1 else (), middle)
         self._usual += (max(fit.misfit, 1) - self._usual) / 8
         measured = self.shifts(layout.nodes, middle) + fit.delays
         for clock in clocks:
             clock.advance(middle, self._rate)
         self._note_scatter(layout, measured - [clock.delay for clock in clocks], fit.information)
         self._update(clocks, measured, fit.information / self._scatter, aligned.shape[1])
-        if layout.names == signature.layout.names:
-            # Turned back, so that the signature does not follow an error that it should show.
+        if layout.names == reference.layout.names:
+            # Turned back, so that the reference does not follow an error that it should show.
             turned = spectra.matrices * spectra.turns(fit.delays[owners_of(layout)])
-            signature.learn(Spectra(turned, spectra.frames))
+            reference.learn(Spectra(turned, spectra.frames))
         return True
 
-    def search(self, layout: Layout, aligned: Array, middle: int) -> list[str] | None:
-        """As `follow`, over the whole range. Returns the nodes that moved; None if in doubt."""
+    def search(self, layout: Layout, aligned: Array, middle: int) -> dict[str, float] | None:
+        """As `follow`, over the whole range. Returns the nodes that moved; None if in doubt.
+
+        Each comes with the seconds by which its clock has jumped, or 0 if that is not sure.
+        """
         aligned = _levelled(aligned)
         owners, known = owners_of(layout), np.array([n in self.clocks for n in layout.nodes])
         settled, kept = self._settled(layout, aligned, middle)
@@ -92,8 +90,8 @@ class Estimator:
         moves, shares, same_scene = search.delays(settled, self._lags), search.shares, False
         if shares.any() and not moves.any():
             moves = Search(quiet_stressed(aligned), owners, 1).delays(settled | ~shares, self._lags)
-        if signature := self._covering(layout.names):
-            fit = signature.fit(layout, self._spectra(aligned, moves[owners]), 4)
+        if reference := self._covering(layout.names):
+            fit = reference.fit(layout, self._spectra(aligned, moves[owners]), 4)
             if same_scene := self._explains(fit):
                 moves += fit.delays
         if kept:
@@ -107,7 +105,7 @@ class Estimator:
         before, self._suspected = self._suspected, {}
         if same_scene:
             moves[leaps & (np.abs(moves) < 2 * LEAST_STEP)] = 0  # `follow` reaches that far
-        elif not before and (signature or any(leaps & (np.abs(moves) > 2 * LEAST_STEP))):
+        elif not before and (reference or any(leaps & (np.abs(moves) > 2 * LEAST_STEP))):
             self._suspected = dict(zip(layout.nodes, moves.tolist(), strict=True))
             return None
         else:  # an artefact or a new source can look like a jump, but hardly like one twice
@@ -117,43 +115,41 @@ class Estimator:
         moves *= shares & ~settled & (np.abs(moves).max() > LEAST_SHIFT)
 
         measured, clocks = self.shifts(layout.nodes, middle) + moves, []
+        moved = dict.fromkeys(compress(layout.nodes, moves * (leaps | ~known)), 0.0)
         for node, move, was_known in zip(layout.nodes, moves.tolist(), known, strict=True):
             clocks.append(clock := self.clocks.setdefault(node, Clock(middle)))
             clock.advance(middle, self._rate)
             beyond = abs(move) - SURPRISE * clock.spread(middle)
-            # Only the signature shows drift: what a search finds also depends on who takes part.
+            # Only the reference shows drift: what a search finds also depends on who takes part.
             if move and (beyond > 0 or not same_scene):
                 clock.variance += max(move**2, 1)
             if was_known and beyond > LEAST_STEP:
-                self.steps.append(ClockStep(node, move / self._rate))
+                moved[node] = move / self._rate
         self._update(clocks, measured, np.diag((shares & ~settled) / SEARCHED**2), aligned.shape[1])
         if not same_scene:
             sharing = frozenset(compress(layout.nodes, shares))
-            new = Signature(layout, self._spectra(aligned, moves[owners]), sharing)
-            self._signatures = [kept, new] if kept else [new]
+            new = Reference(layout, self._spectra(aligned, moves[owners]), sharing)
+            self._references = [kept, new] if kept else [new]
             # A misfit that no delay explains lies in the signals, and may well come again.
             self._usual = 1.5 if moves.any() else max(self._usual, self._misfit / 2, 1.5)
-        return list(compress(layout.nodes, moves * (leaps | ~known)))
+        return moved
 
     def is_due(self, nodes: Iterable[str], index: int) -> bool:
         """Whether a delay's drift may soon have taken it further than `follow` reaches."""
-        sharing = self._signatures[0].sharing if self._signatures else frozenset()
+        sharing = self._references[0].sharing if self._references else frozenset()
         return any(self.clocks[node].spread(index) > DUE for node in sharing.intersection(nodes))
-
-    def shares_nothing(self, node: str) -> bool:
-        """Whether it has been found to hear nothing that others hear."""
-        return node in self.clocks and not any(node in each.sharing for each in self._signatures)
 
     def forget(self, node: str) -> None:
         self.clocks.pop(node, None)
-        self._signatures = [each for each in self._signatures if node not in each.layout.names]
+        self.confirmed.pop(node, None)
+        self._references = [each for each in self._references if node not in each.layout.names]
 
     def unsure(self, node: str, index: int) -> bool:
         """Whether a node must be measured before anything is learned from it."""
         return node not in self.clocks or self.clocks[node].spread(index) > TRUSTED
 
     def _note_scatter(self, layout: Layout, off: Array, information: Array) -> None:
-        """On restless signals a fit errs by more than it claims. A clock's wander is smooth."""
+        """On non-stationary signals a fit errs by more than it claims. A clock's wander is smooth."""
         if self._last and self._last[0] == layout and (rank := np.linalg.matrix_rank(information)):
             step = off - self._last[1]
             found = min(step @ information @ step / rank / 2, 10 * self._scatter)
@@ -161,18 +157,18 @@ class Estimator:
             self._scatter = max(self._scatter + (found - self._scatter) / min(self._fits, 8), 1)
         self._last = layout, off
 
-    def _covering(self, nodes: frozenset[str]) -> Signature | None:
-        return next((each for each in self._signatures if nodes <= each.layout.names), None)
+    def _covering(self, nodes: frozenset[str]) -> Reference | None:
+        return next((each for each in self._references if nodes <= each.layout.names), None)
 
     def _explains(self, fit: Fit) -> bool:
         return fit.misfit <= MISFIT * self._usual and not fit.stirred
 
     def _settled(
         self, layout: Layout, aligned: Array, index: int
-    ) -> tuple[Array, Signature | None]:
-        """The nodes that a search for newcomers must leave alone, and the signature they fit."""
+    ) -> tuple[Array, Reference | None]:
+        """The nodes that a search for newcomers must leave alone, and the reference they fit."""
         sure = frozenset(node for node in layout.nodes if not self.unsure(node, index))
-        kept = max(self._signatures, key=lambda s: len(sure & s.layout.names), default=None)
+        kept = max(self._references, key=lambda s: len(sure & s.layout.names), default=None)
         if (
             kept
             and (part := layout.only(sure & kept.layout.names)).nodes

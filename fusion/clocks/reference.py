@@ -52,7 +52,7 @@ class Fit(NamedTuple):
     stirred: bool  # a node that shared nothing has become far louder
 
 
-class Signature:
+class Reference:
     def __init__(self, layout: Layout, spectra: Spectra, sharing: frozenset[str]) -> None:
         """`sharing`: the nodes that hear something that others hear."""
         self.layout, self.spectra, self.sharing = layout, spectra, sharing

@@ -53,6 +53,10 @@ class MeasuringSchedule:
         self._on_trust = False
         self._unsure[node], self._search_at = index, index + self._window + margin
 
+    def forget(self, node: str) -> None:
+        self._left_at.pop(node, None)
+        self.settled([node], searched=False)
+
     def due(self, layout: Layout, stop: int, lead: int) -> int:
         """How many samples before `stop` to measure with now; 0 if none.
 

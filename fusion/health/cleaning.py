@@ -11,13 +11,20 @@ import scipy.signal
 from fusion.arrays import Array
 from fusion.bandpass import ORDER, design, settling
 from fusion.health.faults import FaultDetector
+from fusion.health.judgement import Health, Judge
 from fusion.health.rests import Rests
+from fusion.protocol.messages import Label
 from fusion.signals.layout import ChannelMemory
 from fusion.signals.segment import Segment
 from fusion.signals.states import States
 
 OFFSET_SAMPLES, OFFSET_SECONDS = 32, 0.5  # the time constant of the high-pass, whichever is longer
+OFFSET_MEMORY = 100  # time constants: the least that show an offset of `LEAST_OFFSET` surely
 LEAST_OFFSET = 0.1  # of a channel's standard deviation
+
+
+class NewOffset:
+    """A node has been found to rest, or not to: its samples so far had the wrong offset taken off."""
 
 
 class Cleaner:
@@ -43,7 +50,7 @@ class Cleaner:
         self._history, self._counts = lags - 1, counts
         self._faults = FaultDetector(rate) if clean else None
         self._rate = rate
-        self.faulty: list[str] = []  # found stuck or clipped while most others were not
+        self._judge = Judge(rate, rests.longest)
         self.sections: Array | None = None
         self._restart(design(band, rate) if band else None)
 
@@ -59,7 +66,16 @@ class Cleaner:
         if self._faults:
             self._faults.memory.fill("next", -1)
 
-    def take(self, segment: Segment) -> Iterator[Segment]:
+    def forget(self, node: str) -> None:
+        for memory in (self._memory, self._judge.memory, self.rests.memory):
+            memory.forget(node)
+        if self._faults:
+            self._faults.memory.forget(node)
+
+    def take(
+        self, segment: Segment, guess: Label | None = None
+    ) -> Iterator[Segment | Health | NewOffset]:
+        """guess: the state where none is told."""
         layout, history = segment.layout, self._history
         if not self._faults:
             yield from self._filter(segment) if self.sections is not None else [segment]
@@ -67,14 +83,17 @@ class Cleaner:
         samples = segment.samples.copy()
         faults = self._faults.inspect(segment.index, layout, new := samples[:, history:])
         told = self._states.within(segment.index, segment.count)
-        absent, levels, sure = self.rests.judge(layout, new, faults.same, faults.constant, told)
+        absent, levels, sure, changed = self.rests.judge(
+            layout, new, faults.same, faults.constant, told, guess
+        )
         resting = ~np.isnan(levels[np.cumsum(layout.channels) - 1])
         clipped, repaired = faults.clipped & ~resting, faults.repaired
         absent[clipped] = True
         plain = ~(absent.any(axis=1) | faults.constant.any(axis=1) | resting)
         if self.sections is None and (sound := layout.only(compress(layout.nodes, plain))).nodes:
             known = self._memory.read(sound)
-            offset = _has_offset(known["moments"], samples[layout.channels_of(sound), history:])
+            own = samples[layout.channels_of(sound), history:]
+            offset = _has_offset(known["moments"], own, OFFSET_MEMORY * _time_constant(self._rate))
             self._memory.write(sound, known)
             if offset:
                 self.remove_offsets()
@@ -83,9 +102,6 @@ class Cleaner:
         for start, stop in pairwise([0, *edges.tolist(), segment.count]):
             if gone := set(compress(layout.nodes, absent[:, start])):
                 self._counts["stuck or clipped samples"] += len(gone) * (stop - start)
-                if 2 * len(gone) <= len(layout.nodes):  # else the whole recording has dropped out
-                    proved = gone.intersection(compress(layout.nodes, sure | clipped))
-                    self.faulty += sorted(proved.difference(self.faulty))
             if hit := frozenset(compress(layout.nodes, repaired[:, start])):
                 self._counts["glitches"] += len(hit) * (stop - start)
             if (here := layout.only(layout.names - gone)).nodes:
@@ -93,13 +109,18 @@ class Cleaner:
                 part = samples[rows, start : stop + history]
                 piece = Segment(segment.index + start, here, part, doubtful=hit)
                 yield from self._filter(piece, None if self._band else levels[rows])
+        if changed:
+            yield NewOffset()
+        noise = plain & ((self._states.at(segment.index) or guess) == "noise")
+        faults = faults._replace(clipped=clipped)
+        yield from self._judge.judge(layout, segment.index, faults, absent, sure | clipped, noise)
 
     def _restart(self, sections: Array | None) -> None:
         self.sections = sections
         self.settling = 0 if sections is None else settling(sections)
         self._memory = ChannelMemory(
             next=-1,  # the sample that would go on from the last
-            trusted=0,  # from this sample on, its delay lines teach
+            trusted=0,  # from this sample on, its delay lines are training data
             moments=np.zeros(3),
             start=np.zeros(2),  # the count and sum of the samples that the filter started from
             tail=np.zeros(self._history),
@@ -154,8 +175,9 @@ def offset_settling(rate: float) -> int:
     return round(2 * _time_constant(rate))
 
 
-def _has_offset(moments: Array, new: Array) -> bool:
-    """Add the samples to the running `moments`, and test their mean."""
+def _has_offset(moments: Array, new: Array, memory: float) -> bool:
+    """Add the samples to the running `moments`, which hold `memory` more, and test their mean."""
+    moments *= memory / np.maximum(moments[:, :1], memory)
     moments += np.stack([np.full(len(new), new.shape[1]), new.sum(axis=1), (new**2).sum(axis=1)], 1)
     count, total, squares = moments.T
     mean = total / count

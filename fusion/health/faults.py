@@ -1,4 +1,4 @@
-"""Samples that are not signal: lone glitches, stuck values, and clipping at a rail."""
+"""Samples that are not signal: error values, glitches, stuck values, and clipping at a rail."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 import scipy.ndimage
 
 from fusion.arrays import Array
+from fusion.health.error_values import LEAST, are_errors, hold_over_errors
 from fusion.signals.layout import ChannelMemory, Layout
 
 CONTEXT = 32  # samples before a segment that the tests look at
@@ -18,12 +19,14 @@ RESTING = 40  # times as long to be stuck, for a signal that faded below its qua
 
 
 class Faults(NamedTuple):
-    """Masks `(nodes, count)`, but for `clipped`, which is `(nodes,)`."""
+    """The first three are masks `(nodes, count)`."""
 
     same: Array  # as the sample before, in all channels: one may simply be unused
     constant: Array  # in a run of those that is too long for a signal
-    clipped: Array
     repaired: Array
+    clipped: Array  # (nodes,)
+    errors: Array  # (nodes,): how many error values were among the repaired
+    step: Array  # (channels,): the usual one from sample to sample, in these samples
 
 
 def least_constant(rate: float) -> int:
@@ -45,9 +48,14 @@ class FaultDetector:
         )
 
     def inspect(self, index: int, layout: Layout, new: Array) -> Faults:
-        """Repairs the glitches in `new` `(channels, count)`, in place."""
+        """Repairs the error values and glitches in `new` `(channels, count)`, in place."""
         known, count = self.memory.read(layout), new.shape[1]
-        if (fresh := known["next"] != index).any():
+        fresh, errors = known["next"] != index, np.zeros(new.shape, bool)
+        if np.abs(new).max() >= LEAST:
+            first = new[np.arange(len(new)), are_errors(new).argmin(axis=1)]
+            sound = fresh & ~are_errors(first)
+            errors = hold_over_errors(new, np.where(sound, first, known["recent"][:, -1]))
+        if fresh.any():
             middle = np.median(new[fresh], axis=1, keepdims=True)
             # A mirror image has the signal's own steps; a glitch is kept out of it.
             past = np.pad(new[fresh], ((0, 0), (CONTEXT, 0)), "reflect")[:, :CONTEXT]
@@ -58,7 +66,7 @@ class FaultDetector:
         steps = np.abs(np.diff(window))
         # Judged by repaired samples, a step to a new level could stay a glitch for ever.
         raw = np.hstack([known["raw"], new])
-        usual = _usual_step(steps, known["usual"])
+        usual = step = _usual_step(steps, known["usual"])
         young = (known["seen"] < CONTEXT) | (known["usual"] == 0)
         known["usual"] = np.where(young, usual, known["usual"] + (usual - known["usual"]) / 8)
         moves = np.where(steps[:, -count:] > 0, steps[:, -count:], np.inf)
@@ -97,7 +105,8 @@ class FaultDetector:
         known["raw"] = raw[:, -CONTEXT:]
         known["seen"] += count
         self.memory.write(layout, known)
-        return Faults(same, constant, clipped, repaired)
+        errors = np.logical_or.reduceat(errors, starts)
+        return Faults(same, constant, repaired | errors, clipped, errors.sum(axis=1), step)
 
 
 def _usual_step(steps: Array, before: Array) -> Array:

@@ -12,31 +12,32 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.protocol.messages import LABELS, Label
+from fusion.signals.episodes import REMEMBERED
 from fusion.signals.layout import ChannelMemory, Layout
 from fusion.signals.states import Span
 
 TARGET, NOISE, NEITHER = LABELS.index("target"), LABELS.index("noise"), -1
 
 
-class Verdict(NamedTuple):
+class Resting(NamedTuple):
     stuck: Array  # (nodes, count)
     levels: Array  # (channels,): what each reads at rest; NaN if it is not known to rest
     sure: Array  # (nodes,): it has been seen in both states
+    changed: bool  # a node that has moved has been found to rest, or not to rest after all
 
 
 class Rests:
     def __init__(self, least: int, longest: int) -> None:
         """least: the samples that show how a node behaves. longest: those of an episode."""
-        self._least, self._longest = least, max(longest, least)
-        self.guess: Label | None = None  # the state where none is told; for the owner to set
+        self._least, self.longest = least, max(longest, least)
         self.excused = False  # some constant run has been taken for a rest
-        self.changed = False  # a node that has moved has a new level; for the owner to clear
         self.memory = ChannelMemory(
             level=np.nan,
+            lowest=np.nan,  # at rest in the open episode
             peak=0.0,  # magnitude, in the target state
             moved=False,
-            seen=np.zeros(2, int),  # samples of each state, in episodes that have ended
-            still=np.zeros(2, int),  # those of them that equal the one before
+            seen=np.zeros(2),  # samples of each state, in episodes that have ended
+            still=np.zeros(2),  # those of them that equal the one before
             frozen=np.zeros(2, int),  # those in whole episodes since the node last moved
             state=NEITHER,  # of the open episode
             count=0,
@@ -45,17 +46,25 @@ class Rests:
         )
 
     def judge(
-        self, layout: Layout, new: Array, same: Array, constant: Array, told: Iterable[Span]
-    ) -> Verdict:
+        self,
+        layout: Layout,
+        new: Array,
+        same: Array,
+        constant: Array,
+        told: Iterable[Span],
+        guess: Label | None = None,
+    ) -> Resting:
         """new: `(channels, count)`. told: the states of these samples, counted from 0.
 
         same, constant: `(nodes, count)`, whether a sample equals the last, and lies in a long run.
+        guess: the state where none is told.
         """
         known, starts = self.memory.read(layout), np.cumsum([0, *layout.channels[:-1]])
         same, stuck = same.repeat(layout.channels, axis=0), constant.copy()
+        had_level = ~np.isnan(known["level"])
         for start, stop, label in told:
-            state = LABELS.index(either) if (either := label or self.guess) else NEITHER
-            if (ended := (known["state"] != state) | (known["count"] >= self._longest)).any():
+            state = LABELS.index(either) if (either := label or guess) else NEITHER
+            if (ended := (known["state"] != state) | (known["count"] >= self.longest)).any():
                 self._end_episode(known, ended, state)
             still = same[:, start:stop].sum(axis=1)
             moves = still < stop - start
@@ -71,7 +80,10 @@ class Rests:
                 if self._rests(known[rows], held[:, np.abs(held).sum(axis=0).argmin()], label):
                     stuck[node, start:stop], self.excused = False, True
         self.memory.write(layout, known)
-        return Verdict(stuck, known["level"], known["seen"][starts].min(axis=1) >= self._least)
+        changed = (had_level == np.isnan(known["level"])) & known["moved"]
+        changed &= ~stuck.any(axis=1).repeat(layout.channels)
+        sure = known["seen"][starts].min(axis=1) >= self._least
+        return Resting(stuck, known["level"], sure, bool(changed.any()))
 
     def rewind(self, layout: Layout) -> None:
         """The same samples come again, to be judged by all that they have shown."""
@@ -92,27 +104,30 @@ class Rests:
             return False
         if told == "noise" and peak.any() and (np.abs(value) > peak).all():  # at a rail
             return False
-        if told != "target" and not np.abs(level).sum() <= np.abs(value).sum():
-            level[:] = value
-            self.changed |= bool(node["moved"][0])
+        for rest in (level, node["lowest"]) if told != "target" else ():
+            if not np.abs(rest).sum() <= np.abs(value).sum():
+                rest[:] = value
         return True
 
     @staticmethod
-    def _drop_levels(known: Array, least: int) -> bool:
-        """Of the nodes that mostly move in `least` samples of each state. True if one had any."""
+    def _drop_levels(known: Array, least: int) -> None:
+        """Of the nodes that mostly move in `least` samples of each state."""
         lively = ((known["seen"] >= least) & (2 * known["still"] <= known["seen"])).all(axis=1)
-        had = not np.isnan(known["level"][lively]).all()
         known["level"][lively] = np.nan
-        return had
 
     def _end_episode(self, known: Array, ended: Array, state: int) -> None:
         count, same = known["count"], known["same"]
-        unmoved = (same == count) & (known["whole"] | (count >= self._longest))
+        unmoved = (same == count) & (known["whole"] | (count >= self.longest))
         for old in (TARGET, NOISE):
             here = ended & (known["state"] == old)
-            known["seen"][:, old] += here * count
-            known["still"][:, old] += here * same
+            keep = np.exp(-(here * count) / (REMEMBERED * self.longest))
+            known["seen"][:, old] = keep * known["seen"][:, old] + here * count
+            known["still"][:, old] = keep * known["still"][:, old] + here * same
             known["frozen"][:, old] += (here & unmoved) * count
-        self.changed |= self._drop_levels(known, self._longest)
+        # A level falls at once, but rises only for a whole episode: a machine may stop late.
+        rested = ended & (known["state"] == NOISE) & ~np.isnan(known["level"] + known["lowest"])
+        known["level"][rested] = known["lowest"][rested]
+        known["lowest"][ended] = np.nan
+        self._drop_levels(known, self.longest)
         known["whole"][ended] = known["state"][ended] != state
         known["state"][ended], count[ended], same[ended] = state, 0, 0

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from fusion.text import printable
 
 MAX_TOPICS = 4096
+# Causes that blame a device's timing, which a center that is behind cannot judge.
+LATE = frozenset({"stale", "stale samples", "too fast", "other rate"})
 BURST = 10.0  # seconds' worth of messages
 
 # Takes a cause and a detail. Causes are metric labels, so they are few and fixed.

@@ -11,7 +11,7 @@ from fusion.live.mqtt import topics
 from fusion.settings import Name, check_name
 from fusion.tomlfile import Table, listed
 
-MAX_FOREIGN_NODES = 256
+MAX_THIRD_PARTY_NODES = 256
 CHANNEL = "{channel}"
 
 Binary = Literal["int16le", "int16be", "int32le", "int32be", "float32le", "float32be"]
@@ -33,7 +33,7 @@ class FeedTable(Table):
     channels: list[str] = Field(default=[])
     split: bool = False
     time: FieldPath | None = None
-    nodes: Annotated[list[Name], Field(max_length=MAX_FOREIGN_NODES)] = Field(default=[])
+    nodes: Annotated[list[Name], Field(max_length=MAX_THIRD_PARTY_NODES)] = Field(default=[])
     name: FieldPath | None = None
     batch: FieldPath | None = None
     where: dict[str, Any] = Field(default={})

@@ -26,16 +26,14 @@ class Announcer:
     def news(self, events: list[Span | Found], now: float) -> list[Found]:
         """After each poll of the center, with the decisions that it gave."""
         center, tuning = self._center, self._center.tuning
-        assert center.intake.found
         self._index = round(now * tuning.rate)
         changes = list(self._changes(events))
         if self._searching:  # they reach back, and only the newest still holds
             changes = changes[-1:]
-        if center.planner.searching != self._searching:
+        if center.searching != self._searching:
             self._searching = not self._searching
             log.info("searching for the states" if self._searching else "the state is known")
-        newest = center.intake.found.detector.decided + center.undecided
-        if newest != self._newest:
+        if (newest := center.newest) != self._newest:
             self._newest, self._newest_at = newest, now
         if now > self._newest_at + tuning.silence + (tuning.frame or 0):
             # The detector keeps its last state, but nobody knows if that still holds.

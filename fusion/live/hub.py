@@ -6,12 +6,14 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fusion.center import Center
-from fusion.center.planning.request import Request
+from fusion.center.planning.request import Answer, Request
 from fusion.clocks.aligner import ClockStep
+from fusion.clocks.delays import Retimed
 from fusion.errors import InputError
+from fusion.health.judgement import Health
 from fusion.live import saved
 from fusion.live.config import Config
-from fusion.live.drops import Drops, FloodGate
+from fusion.live.drops import LATE, Drops, FloodGate
 from fusion.live.feeds.devices import DeviceFeed
 from fusion.live.feeds.nodes import NodeFeed
 from fusion.live.found import Announcer
@@ -36,6 +38,7 @@ from fusion.signals.models.interface import Filtered
 from fusion.signals.states import Span
 
 LEAST_FLOOD = 1000  # messages a second on one topic
+TIDY_EVERY = 1.0  # seconds
 
 log = logging.getLogger("wakeset")
 
@@ -45,15 +48,17 @@ class Hub:
         self.config, self.monitor, self.drop = config, monitor, Drops()
         self._save, self._saved = save, saved.load(save) if save else None
         self.center: Center | None = None  # made once the rate and the channels are known
-        nodes = self._saved.nodes if self._saved else None
+        nodes = self._saved.snapshot.nodes if self._saved else None
         former = dict(zip(nodes.nodes, nodes.channels, strict=True)) if nodes else {}
-        self.feed = DeviceFeed(config, former, self.drop) if config.feed else NodeFeed(config)
+        self.feed = DeviceFeed(config, former, self._refuse) if config.feed else NodeFeed(config)
         self.wire = self.feed.wire
         self.state: Label | None = None  # as told
         self.announcer: Announcer | None = None  # with states = "auto"
         self.states_seen: set[Label | None] = set()
         self.budget = config.fusion.budget
         self.dirty = False  # `poll` has something to do
+        self._now = self._tidy_at = now
+        self._meanings = config.state.meanings if config.state else {}
         self._state_topic = self.wire.to_center[-1]
         self._gate = FloodGate(max(LEAST_FLOOD, 4 * self.feed.topic_rate))
         self.shedder = Shedder(self._sender_of, now)
@@ -65,20 +70,30 @@ class Hub:
         states = [self._state_topic, *([self.config.state.topic] if self.config.state else [])]
         return [(topic, 0) for topic in self.feed.topics] + [(topic, 1) for topic in states]
 
+    @property
+    def wrong_rate(self) -> str:
+        """Names a node that is far from the stated rate, unless that may be the center's doing."""
+        return "" if self.shedder.behind(self._now) else self.feed.wrong_rate
+
     def presence(self, online: bool) -> Publish:
         wake = not online and self.config.fusion.peak is None
         return self._retained(Presence(online=online, wake=wake))
 
     def connected(self, now: float) -> list[Publish]:
-        peers = self.center.roster.peers if self.center else {}
+        peers = self.center.peers if self.center else {}
         out = list(self.feed.discover(peers))
         if self.center:
-            self.center.roster.reconnected(now)
+            self.center.reconnected(now)
         if last := self.monitor.last_selection:
             out.append(self._retained(last))
         if self.announcer and self.announcer.last:
             out.append(self._retained(self.announcer.last))
         return out
+
+    def offline(self, now: float) -> None:
+        """Call in place of `poll` while the broker is away."""
+        if self.center:
+            self.monitor.judge(self.center.verdict(now))
 
     def farewell(self) -> list[Publish]:
         """Leave the nodes streaming, unless that would break the cap."""
@@ -86,13 +101,13 @@ class Hub:
         if self.announcer:
             out += map(self._retained, self.announcer.farewell())
         if self.center and self.config.fusion.peak is None:
-            out += self.feed.wake_all(self.center.roster)
+            out += self.feed.wake_all(self.center.release())
         return out
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         if self.shedder.sheds(topic, payload, now):
             return
-        config = self.config
+        config, self._now = self.config, now
         is_state = bool(config.state and config.state.matches(topic))
         kind = "state" if is_state else "status" if topic.endswith("/status") else "data"
         self.monitor.message(kind, topic, payload, now)
@@ -122,17 +137,20 @@ class Hub:
         shedder, center = self.shedder, self.center
         if not shedder.due(now):
             return
+        if center and shedder.stood_still(now):
+            center.stood_still(now)
         if shedder.messages:
             self.drop.counts["overload"] += shedder.messages
             self.monitor.unread(shedder.messages, shedder.size, now)
             shedder.messages = shedder.size = 0
         for node, at in shedder.unread():
             self._to_center(self.feed.unread(node, at), now)
-        peers = center.roster.peers if center else {}
+        peers = center.peers if center else {}
+        limit = shedder.limit.streams
         shedder.measure(idle, work, peers, self.budget, self.feed.can_sleep, now)
         shedder.follow(peers, now)
-        if center and center.roster.limit != shedder.limit.streams:
-            center.planner.set_limit(shedder.limit.streams, now)
+        if center and limit != shedder.limit.streams:
+            center.set_limit(shedder.limit.streams, now)
             self.dirty = True
 
     def set_state(self, state: Label | None, now: float, index: int | None = None) -> None:
@@ -144,25 +162,28 @@ class Hub:
     def set_budget(self, budget: float, now: float) -> None:
         if not self.center or not 0 < budget < math.inf:
             raise InputError("the budget must be above 0, and there must be nodes to spend it on")
-        channels = {name: peer.channels for name, peer in self.center.roster.peers.items()}
+        channels = {name: peer.channels for name, peer in self.center.peers.items()}
         self.config.fusion.check_nodes(channels, budget)
         self.budget, self.dirty = budget, True
         self.center.set_budget(budget, now)
 
+    def decide(self, request: Request, answer: Answer | None) -> None:
+        assert self.center
+        self.center.decide(request, answer)
+
+    def selection_failed(self, request: Request) -> None:
+        assert self.center
+        self.center.selection_failed(request)
+
     def poll(self, now: float) -> list[Publish | Request]:
-        self.dirty = False
-        out: list[Publish | Request] = [*self.feed.requests]
-        self.feed.requests.clear()
+        self.dirty, self._now = False, now
+        out: list[Publish | Request] = [*self.feed.take_requests()]
+        self.monitor.wrong_rate(self.wrong_rate)
         if not (center := self.center):
             return out
+        if self.shedder.stood_still(now):
+            center.stood_still(now)
         self._to_center(self.feed.poll(now), now)
-        for node, seconds, resumes in self.feed.jumps:
-            if center.intake.clocks:
-                center.intake.clocks.forget(node, resumes)
-            if seconds:
-                center.roster.skip(node, resumes)
-                self.monitor.clock_jump(node, seconds, now)
-        self.feed.jumps.clear()
         decisions: list[Span | Found] = []
         for event in (events := center.poll(now)):
             match event:
@@ -170,7 +191,9 @@ class Hub:
                     decisions.append(event)
                     self.monitor.decision(event)
                 case ClockStep():
-                    self.monitor.clock_jump(event.node, event.seconds, now)
+                    self._clock_jump(event.node, event.seconds, now)
+                case Health():
+                    self.monitor.health(event)
                 case Filtered():
                     out.append(Publish(*self.wire.encode(event.message(center.tuning.rate))))
                     self.monitor.output(event, now)
@@ -182,26 +205,41 @@ class Hub:
                 case Request():
                     out.append(event)
         if any(isinstance(event, Command) and event.resend is None for event in events):
-            self.shedder.follow(center.roster.peers, now)
+            self.shedder.follow(center.peers, now)
         if self.announcer:
             out += map(self._retained, self.announcer.news(decisions, now))
             self.monitor.write_decided(center.reach)
-        self.monitor.streaming(center.roster.streaming.keys(), now)
-        self.monitor.judge(center, now)
+        self.monitor.streaming(center.streaming.keys(), now)
+        self.monitor.judge(center.verdict(now))
+        if now >= self._tidy_at:
+            self._tidy_at = now + TIDY_EVERY
+            for node in center.forget_lost(now):
+                for part in (self.feed, self.shedder, self.monitor):
+                    part.forget(node)
         for cause in +center.counts:
             self.drop.mention(cause)
         return out
 
     def finish(self) -> None:
         """At the stop: decide the states that are still open, for the run folder."""
-        if self.center and (found := self.center.intake.found):
-            found.flush()
-            for event in found.events():
+        if self.center and self.announcer:
+            for event in self.center.last_decisions():
                 self.monitor.decision(event)
             self.monitor.write_decided(0, flush=True)
 
     def dump(self) -> bytes | None:
-        return saved.dump(self.center, self._about) if self.center else None
+        if not (snapshot := self.center and self.center.snapshot()):
+            return None
+        return saved.Saved(self._about, snapshot, self._meanings, self.feed.delays.usual).dump()
+
+    def _refuse(self, cause: str, detail: str) -> None:
+        if cause in LATE and self.shedder.behind(self._now):
+            cause, detail = "overload", "the center has fallen behind, so messages were too late"
+        self.drop(cause, detail)
+
+    def _clock_jump(self, node: str, seconds: float, now: float) -> None:
+        if seconds and not self.shedder.behind(now):
+            self.monitor.clock_jump(node, seconds, now)
 
     def _sender_of(self, topic: str) -> str | None:
         state = self.config.state
@@ -218,11 +256,13 @@ class Hub:
             else:
                 self._to_center([result], now)
 
-    def _to_center(self, messages: Iterable[Message], now: float) -> None:
+    def _to_center(self, messages: Iterable[Message | Retimed], now: float) -> None:
         for message in messages:
             assert self.center
             self.center.receive(message, now)
             self.dirty = True
+            if isinstance(message, Retimed):
+                self._clock_jump(message.node, message.seconds, now)
 
     def _begin(self, tuning: Tuning, now: float) -> None:
         self.center = center = Center(tuning, now)
@@ -233,13 +273,23 @@ class Hub:
         self._about["source"] = self.feed.source
         self.monitor.begin(tuning, self.config.output_csv)
         self.set_state(self.state, now)
-        if not (self._saved and self._save):
-            return
-        if self._saved.about != self._about:
-            saved.set_aside(
-                self._save, "old", "was learned with another rate, lags, frame, band or feed"
-            )
-            return
-        self._saved.restore(center, now)
-        log.info("going on with %s", ", ".join(self._saved.chosen.nodes))
-        self._to_center(self.feed.resume(), now)
+        center.set_limit(self.shedder.limit.streams, now)
+        former = self._usable_state()
+        self.feed.delays.follow(center.aligner, former.lags if former else {})
+        if former:
+            center.restore(former.snapshot, now)
+            log.info("going on with %s", ", ".join(former.snapshot.chosen.nodes))
+            self._to_center(self.feed.resume(), now)
+
+    def _usable_state(self) -> saved.Saved | None:
+        former, self._saved = self._saved, None
+        if not (former and self._save):
+            return None
+        if former.about != self._about:
+            why = "was learned with another rate, lags, frame, band or feed"
+        elif former.is_swapped(self._meanings):
+            why = "was learned with target and noise the other way round"
+        else:
+            return former
+        saved.set_aside(self._save, "old", why)
+        return None

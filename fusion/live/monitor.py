@@ -5,6 +5,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Set
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from fusion.center import Center
+from fusion.center.verdict import Verdict
+from fusion.health.judgement import Health
 from fusion.live.dashboard.view import HistoryPoint, TracePoint
 from fusion.live.found import Decided
 from fusion.protocol.messages import Found, Selection
@@ -20,7 +22,7 @@ from fusion.protocol.wire import publish_size
 from fusion.results.folder import RunFolder
 from fusion.results.history import History
 from fusion.results.power import Power
-from fusion.results.wording import in_db
+from fusion.results.wording import fault_of, in_db
 from fusion.settings import Tuning
 from fusion.signals.models import model_for
 from fusion.signals.models.interface import Filtered
@@ -52,7 +54,9 @@ class Monitor:
         self._lately: dict[str, tuple[Any, float]] = {}  # energy and samples, by state
         self._awake: Set[str] = frozenset()
         self._pulse = (start, 0)  # time and bytes
-        self._judge_at = start
+        self._verdict = Verdict().kind
+        self._faulty: set[str] = set()
+        self._rate_told = False
         self._jumped: dict[str, float] = {}  # when each node's last jump was logged
 
     def begin(self, tuning: Tuning, output_csv: bool = True) -> None:
@@ -130,7 +134,6 @@ class Monitor:
                 selection.grq_db,
                 selection.note,
             )
-        self._judge_at = -math.inf
 
     def clock_jump(self, node: str, seconds: float, now: float) -> None:
         if now >= self._jumped.get(node, -math.inf) + JUMP_PAUSE:
@@ -139,15 +142,28 @@ class Monitor:
             way = "forward" if seconds > 0 else "back"
             log.warning("the clock of %s jumped %s by %.3f s", node, way, abs(seconds))
 
-    def judge(self, center: Center, now: float) -> None:
-        """Bring the verdict up to date, and log it if it has changed."""
-        if now < self._judge_at:
+    def wrong_rate(self, words: str) -> None:
+        if words and not self._rate_told:
+            self._rate_told = True
+            log.warning("%s", words)
+
+    def health(self, health: Health) -> None:
+        if health.fault:
+            self._faulty.add(health.node)
+            log.warning("%s, so it is not used", fault_of(health.node, health.fault))
+        elif health.node in self._faulty:
+            self._faulty.remove(health.node)
+            log.info("%s can be used again", health.node)
+
+    def forget(self, node: str) -> None:
+        self._faulty.discard(node)
+        self.history.forget(node)
+
+    def judge(self, verdict: Verdict) -> None:
+        """Log the verdict if it has changed."""
+        if verdict.kind == self._verdict:
             return
-        verdict, self._judge_at = self.history.verdict, now + PULSE
-        before = verdict.kind
-        verdict.update(center.calibrating, center.lately)
-        if verdict.kind == before:
-            return
+        self._verdict = verdict.kind
         if verdict.warning:
             log.warning("%s", verdict.warning)
         else:
@@ -176,4 +192,6 @@ class Monitor:
                 log.error(
                     "cannot write to %s (%s): the folder ends here", self._out, error.strerror
                 )
+                with suppress(OSError):
+                    self.folder.close()
                 self.folder = None

@@ -8,6 +8,7 @@ from fusion.center import Center
 from fusion.center.planning import phases
 from fusion.center.planning.search import FREE_SEARCH
 from fusion.center.roster import Peer
+from fusion.center.verdict import Verdict
 from fusion.errors import InputError
 from fusion.health.cleaning import offset_settling
 from fusion.live.dashboard.view import NodeState, NodeView, View
@@ -23,6 +24,7 @@ PHASES = {  # as /api/view names them
     phases.Surveying: "look",
     phases.Paused: "pause",
     phases.Selecting: "select",
+    phases.Awaiting: "select",
     phases.Deciding: "select",
     phases.Switching: "handover",
 }
@@ -31,7 +33,7 @@ PHASES = {  # as /api/view names them
 def waiting_for(hub: Hub, connected: bool, now: float) -> str:
     """Empty while there is output."""
     reason = _obstacle(hub, connected, now)
-    if not connected or hub.feed.wrong_rate or (hub.center and hub.center.planner.adaptive):
+    if not connected or hub.wrong_rate or (hub.center and hub.center.filter):
         return reason
     return reason and reason + _expected_wait(hub)
 
@@ -63,25 +65,27 @@ def _expected_wait(hub: Hub) -> str:
 def _obstacle(hub: Hub, connected: bool, now: float) -> str:
     if not connected:
         return "the broker"
-    wrong_rate = hub.feed.wrong_rate and f"data at the stated rate; {hub.feed.wrong_rate}"
+    wrong_rate = hub.wrong_rate and f"data at the stated rate; {hub.wrong_rate}"
     if not (center := hub.center):
         return wrong_rate or f"data on {hub.topics[0][0]}"
     if now - hub.monitor.output_at < center.tuning.silence:
         return ""
     if wrong_rate:
         return wrong_rate
-    if center.planner.adaptive:
+    if center.filter:
         return "data from the chosen nodes"
-    reason = center.waiting_for
-    if center.tuning.states and "comes and goes" in reason:
+    kind, reason = center.waiting
+    if kind == "search":
         return f"{reason}; {_search_cost(hub, center)}"
+    if kind != "states":
+        return reason
     if center.tuning.states:
-        if hub.state and "state" in reason:
+        if hub.state:
             return f"{reason}; the state is set to {hub.state}: press Auto to have it found"
         return reason
-    if "state" in reason and (only := wording.one_state(hub.states_seen)):
+    if only := wording.one_state(hub.states_seen):
         return f"{reason}; {only}: publish the other on {hub.topics[-1][0]} or press its button"
-    if hub.state is None and "state" in reason:
+    if hub.state is None:
         return (
             f"{reason}; no state is set, so publish one on {hub.topics[-1][0]}, press a button, "
             'or set states = "auto" in [fusion] to have it found'
@@ -101,13 +105,13 @@ def _search_cost(hub: Hub, center: Center) -> str:
 
 
 def _node_state(hub: Hub, center: Center, peer: Peer) -> NodeState:
-    if not peer.usable:
+    if peer.health:
         return "lost" if peer.lost else "faulty"
     if not peer.awake:
         return "asleep" if hub.feed.can_sleep else "ignored"
-    if peer.name not in center.roster.streaming:
+    if peer.name not in center.streaming:
         return "waking"
-    return "feeding" if peer.name in center.planner.chosen else "looked at"
+    return "feeding" if peer.name in center.chosen else "looked at"
 
 
 def _dropped(hub: Hub) -> dict[str, int]:
@@ -115,45 +119,49 @@ def _dropped(hub: Hub) -> dict[str, int]:
     return dict(sorted(counts.items()))
 
 
-def _clocks(center: Center, now: float) -> dict[str, dict[str, float]]:
+def _clocks(hub: Hub, center: Center, now: float) -> dict[str, dict[str, float]]:
     return {
-        node: {"offset_s": float(clock.offset), "drift_ppm": float(clock.drift)}
+        node: {
+            "offset_s": float(clock.offset) + hub.feed.delays.handed_over(node),
+            "drift_ppm": float(clock.drift),
+        }
         for node, clock in sorted(center.clocks(now).items())
     }
 
 
 def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
     center, monitor, history = hub.center, hub.monitor, hub.monitor.history
-    nodes, adaptive = [], center.planner.adaptive if center else None
+    nodes, verdict = [], center.verdict(now) if center else Verdict()
     if center:
-        clocks = _clocks(center, now)
-        for name, peer in sorted(center.roster.peers.items()):
-            sending = name in center.roster.streaming or not hub.feed.can_sleep
+        clocks = _clocks(hub, center, now)
+        for name, peer in sorted(center.peers.items()):
+            sending = name in center.streaming or not hub.feed.can_sleep
             rate = hub.feed.rate_of(name, now) if sending else 0.0
-            state = _node_state(hub, center, peer)
-            nodes.append(NodeView(name=name, state=state, rate=rate, **clocks.get(name, {})))
+            state, clock = _node_state(hub, center, peer), clocks.get(name, {})
+            nodes.append(NodeView(name=name, state=state, fault=peer.health, rate=rate, **clock))
     return View(
         network=hub.config.network,
         broker=broker,
         connected=connected,
         time=now - monitor.start,
-        phase=PHASES[type(center.planner.phase)] if center else "start",
+        phase=PHASES[type(center.phase)] if center else "start",
         waiting_for=waiting_for(hub, connected, now),
         state=hub.state,
         finds_states=bool(hub.config.fusion.states),
         found=hub.announcer.last.state if hub.announcer and hub.announcer.last else None,
-        searching=center.planner.searching if center else False,
+        searching=center.searching if center else False,
         budget=hub.budget,
         whole_budget=not hub.config.fusion.costs,
         nodes=nodes,
-        expected_db=history.verdict.expected_db,
-        verdict=history.verdict.kind,
-        warning=history.verdict.warning,
+        expected_db=verdict.expected_db,
+        measured_db=verdict.measured_db,
+        verdict=verdict.kind,
+        warning=verdict.warning,
         overload=hub.shedder.warning,
         stream_limit=hub.shedder.limit.streams if hub.shedder.active else None,
         busy=hub.shedder.busy,
         snr_db=monitor.snr_db,
-        estimated_db=adaptive.bank.whole.grq_db if adaptive else None,
+        estimated_db=center.filter.grq_db if center and center.filter else None,
         kbit_per_s=monitor.points[-1][2] if monitor.points else 0.0,
         mean_streams=history.mean_streams(now - monitor.start),
         latency_s=monitor.latency,
@@ -173,11 +181,11 @@ def summary(hub: Hub, now: float, complete: bool) -> dict[str, Any]:
     center, monitor = hub.center, hub.monitor
     assert center and monitor.power
     figures = common_summary(
-        monitor.history, center, now - monitor.start, complete, len(center.roster.peers)
+        monitor.history, center, now, now - monitor.start, complete, len(center.peers)
     )
-    figures["sensors"] = sorted(center.planner.chosen)
+    figures["sensors"] = sorted(center.chosen)
     figures["snr_db"], figures["snr_basis"] = monitor.power.snr()
-    figures["clocks"] = _clocks(center, now)
+    figures["clocks"] = _clocks(hub, center, now)
     if center.tuning.states:
         figures["found"] = {
             f"{state or 'doubtful'}_seconds": monitor.decided.samples[state] / center.tuning.rate
@@ -229,7 +237,7 @@ def report(hub: Hub, figures: dict[str, Any]) -> str:
     page.tiles.append(wording.set_up_tile(figures))
     with styled():
         parts = [
-            sections.awake(history, sorted(hub.center.roster.peers), end),
+            sections.awake(history, sorted(hub.center.peers), end),
             sections.measured_snr(history, hub.monitor.power, end),
             sections.traffic(history, end),
             sections.clocks(figures["clocks"]),

@@ -4,7 +4,7 @@ import io
 import json
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,13 @@ from typing import Any
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center import Center
-from fusion.center.adaptive import AdaptiveFilter
+from fusion.center.snapshot import Snapshot
 from fusion.clocks.kalman import Clock
 from fusion.detection.change.detector import Calibrated
 from fusion.errors import InputError
-from fusion.protocol.messages import LABELS, Label
-from fusion.signals.covariance import Covariances
-from fusion.signals.episodes import Episodes, Piece
+from fusion.protocol.messages import LABELS
+from fusion.signals.episodes import Piece
 from fusion.signals.layout import Layout
-from fusion.signals.models.interface import Filter, FrameFilter
 
 FORMAT = 2
 
@@ -31,61 +28,45 @@ log = logging.getLogger("wakeset")
 @dataclass(frozen=True)
 class Saved:
     about: dict[str, Any]  # the settings that the covariances depend on
-    nodes: Layout
-    chosen: Layout
-    offsets: bool
-    pieces: dict[Label, list[Piece]]
-    weights: Array
-    loading: float
-    calibrated: Calibrated | None  # None: as the settings say
-    clocks: dict[str, Clock]
-    reference: str  # with frames
+    snapshot: Snapshot
+    meanings: dict[str, list[str]]  # the words of `[state]` for each state
+    lags: dict[str, float]  # the seconds by which each node's messages are usually late
 
-    def restore(self, center: Center, now: float) -> None:
-        tuning = center.tuning
-        covariances = Covariances.tuned(self.chosen, tuning)
-        for state, pieces in self.pieces.items():
-            covariances.states[state] = Episodes(pieces, round(now * tuning.rate)).only(...)
-        adaptive = AdaptiveFilter(covariances, self.loading)
-        if self.calibrated and tuning.calibration:
-            adaptive.tune(self.calibrated)
-        elif self.calibrated:  # the survey's length is the user's
-            adaptive.tune(Calibrated(tuning.survey_samples, self.calibrated.restless))
-        if isinstance(now_used := adaptive.bank.whole, FrameFilter):
-            adaptive.bank.follow(replace(now_used, reference=self.reference), covariances)
-        elif self.weights.shape[1] == tuning.filters:
-            adaptive.bank.follow(Filter(self.chosen, self.weights, 0), covariances)
-        if center.intake.clocks:
-            center.intake.clocks.estimator.clocks = {n: replace(c) for n, c in self.clocks.items()}
-        if self.offsets:
-            center.intake.cleaner.remove_offsets()
-        center.roster.expect(self.nodes)
-        center.planner.resume(adaptive)
+    def dump(self) -> bytes:
+        """An .npz file: a JSON header and plain arrays, so nothing in it is ever run."""
+        learned, calibrated = self.snapshot, self.snapshot.calibrated
+        assert calibrated
+        header = {
+            "format": FORMAT,
+            "about": self.about,
+            "nodes": dict(zip(learned.nodes.nodes, learned.nodes.channels, strict=True)),
+            "chosen": learned.chosen.nodes,
+            "offsets": learned.offsets,
+            "loading": learned.loading,
+            "reference": learned.reference,
+            "calibrated": {
+                "survey": calibrated.survey,
+                "restless": calibrated.non_stationary,
+                "done": calibrated.done,
+            },
+            "clocks": {node: asdict(clock) for node, clock in learned.clocks.items()},
+            "pieces": {s: [(p.weight, p.episode) for p in learned.pieces[s]] for s in LABELS},
+            # These three may be absent.
+            "expected_db": learned.expected_db,
+            "meanings": self.meanings,
+            "lags": self.lags,
+        }
+        means: dict[str, Any] = {s: [piece.mean for piece in learned.pieces[s]] for s in LABELS}
+        file = io.BytesIO()
+        np.savez(file, header=json.dumps(header), weights=learned.weights, **means)
+        return file.getvalue()
 
-
-def dump(center: Center, about: dict[str, Any]) -> bytes | None:
-    """An .npz file: a JSON header and plain arrays, so nothing in it is ever run."""
-    adaptive, roster = center.planner.adaptive, center.roster
-    if not adaptive or not adaptive.usable:
-        return None
-    nodes = {
-        n: p.channels for n, p in roster.peers.items() if not p.lost or n in adaptive.layout.names
-    }
-    header = {"format": FORMAT, "about": about, "nodes": nodes, "chosen": adaptive.layout.nodes}
-    states, used = adaptive.covariances.states, adaptive.bank.whole
-    clocks = center.intake.clocks.estimator.clocks if center.intake.clocks else {}
-    header |= {
-        "offsets": center.intake.cleaner.sections is not None,
-        "loading": adaptive.loading,
-        "reference": used.reference if isinstance(used, FrameFilter) else "",
-        "calibrated": asdict(adaptive.calibrated),
-        "clocks": {node: asdict(clock) for node, clock in clocks.items()},
-        "pieces": {s: [(p.weight, p.episode) for p in states[s].pieces] for s in LABELS},
-    }
-    means: dict[str, Any] = {s: [piece.mean for piece in states[s].pieces] for s in LABELS}
-    file = io.BytesIO()
-    np.savez(file, header=json.dumps(header), weights=used.weights, **means)
-    return file.getvalue()
+    def is_swapped(self, meanings: dict[str, list[str]]) -> bool:
+        """Whether a word that meant one state now means the other."""
+        return any(
+            not set(self.meanings.get(old, ())).isdisjoint(meanings.get(new, ()))
+            for old, new in (LABELS, LABELS[::-1])
+        )
 
 
 def load(path: Path) -> Saved | None:
@@ -130,17 +111,21 @@ def _checked(header: dict[str, Any], arrays: Mapping[str, Array]) -> Saved:
         finite = np.isfinite(means).all() and np.isfinite(weights).all()
         if not (fits and finite and min(piece.weight for piece in pieces[state]) > 0):
             raise ValueError("the arrays do not fit the header")
-    calibrated = Calibrated(**header["calibrated"]) if "calibrated" in header else None
-    clocks = {node: Clock(**clock) for node, clock in header.get("clocks", {}).items()}
-    learned = (
-        pieces,
-        weights,
-        float(header["loading"]),
-        calibrated,
-        clocks,
-        header.get("reference", ""),
+    known, expected_db = header.get("calibrated"), header.get("expected_db")
+    snapshot = Snapshot(
+        nodes=nodes,
+        chosen=chosen,
+        offsets=header["offsets"],
+        pieces=pieces,
+        weights=weights,
+        loading=float(header["loading"]),
+        calibrated=known and Calibrated(known["survey"], known["restless"], known["done"]),
+        clocks={node: Clock(**clock) for node, clock in header.get("clocks", {}).items()},
+        reference=header.get("reference", ""),
+        expected_db=None if expected_db is None else float(expected_db),
     )
-    return Saved(header["about"], nodes, chosen, header["offsets"], *learned)
+    lags = {node: float(seconds) for node, seconds in header.get("lags", {}).items()}
+    return Saved(header["about"], snapshot, dict(header.get("meanings", {})), lags)
 
 
 def set_aside(path: Path, suffix: str, why: str) -> None:

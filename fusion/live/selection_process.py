@@ -1,7 +1,6 @@
 """Selections in a process of their own, so that they take nothing from the stream."""
 
 import asyncio
-import logging
 import multiprocessing
 import signal
 from contextlib import suppress
@@ -13,7 +12,9 @@ from fusion.center.planning.request import Answer, Request
 from fusion.selection import select
 from fusion.settings import Fusion
 
-log = logging.getLogger("wakeset")
+
+class SelectionFailed(Exception):
+    """The process has died or hung, and another has been started."""
 
 
 class SelectionProcess:
@@ -24,11 +25,11 @@ class SelectionProcess:
     async def solve(self, request: Request) -> Answer | None:
         try:
             return await asyncio.to_thread(self._ask, request)
-        except (EOFError, OSError):
-            log.warning("the selection's process died; starting another")
+        except (EOFError, OSError) as error:
             self.close()
             self._start()
-            return None
+            late = f"gave no answer in {request.patience:.0f} s"
+            raise SelectionFailed(late if isinstance(error, TimeoutError) else "died") from None
 
     def close(self) -> None:
         self._process.kill()
@@ -48,6 +49,8 @@ class SelectionProcess:
 
     def _ask(self, request: Request) -> Answer | None:
         self._pipe.send(request)
+        if not self._pipe.poll(request.patience):
+            raise TimeoutError
         return self._pipe.recv()
 
 

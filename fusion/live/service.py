@@ -23,10 +23,10 @@ from fusion.live.loop import idle_seconds, until_stopped
 from fusion.live.monitor import Monitor
 from fusion.live.mqtt.client import Publish, ReconnectingClient
 from fusion.live.mqtt.connection import made_up_id
-from fusion.live.selection_process import SelectionProcess
+from fusion.live.selection_process import SelectionFailed, SelectionProcess
 from fusion.live.sole_center import SecondCenter, SoleCenter
 from fusion.protocol.messages import Label
-from fusion.results.folder import refuse_used, write_atomically
+from fusion.results.folder import RunFolder, refuse_used, write_atomically
 
 DASHBOARD_PORT = 8470
 TICK = 0.1  # seconds
@@ -141,6 +141,8 @@ class Service:
                 else:
                     self._requests.put_nowait(event)
             self._work += self._now() - now
+        else:
+            self._hub.offline(self._now())
 
     async def _tick(self) -> None:
         hub, said, said_at = self._hub, "", self._now() - REMIND_EVERY + 3
@@ -164,9 +166,12 @@ class Service:
 
     async def _select(self) -> None:
         while True:
-            choice = await self._selections.solve(await self._requests.get())
-            assert self._hub.center
-            self._hub.center.decide(choice)
+            request = await self._requests.get()
+            try:
+                self._hub.decide(request, await self._selections.solve(request))
+            except SelectionFailed as error:
+                log.warning("the selection's process %s; starting another", error)
+                self._hub.selection_failed(request)
             self._poll()
 
     async def _keep(self) -> None:
@@ -174,8 +179,8 @@ class Service:
         hub, kept, kept_at = self._hub, frozenset[str](), self._now()
         while True:
             await asyncio.sleep(TICK)
-            adaptive = hub.center.planner.adaptive if hub.center else None
-            chosen = adaptive.layout.names if adaptive else kept
+            used = hub.center and hub.center.filter
+            chosen = used.layout.names if used else kept
             if chosen != kept or self._now() > kept_at + SAVE_EVERY:
                 kept, kept_at = chosen, self._now()
                 await asyncio.to_thread(self._store, hub.dump())
@@ -205,8 +210,11 @@ class Service:
         figures = overview.summary(hub, self._now(), True)
         for line in overview.closing_lines(figures):
             log.info("%s", line)
-        if folder := hub.monitor.folder:
+
+        def close(folder: RunFolder) -> None:
             folder.close()
             folder.summary(figures)
             write_atomically(folder.path / "report.html", overview.report(hub, figures))
             log.info("report: %s", folder.path / "report.html")
+
+        hub.monitor.write(close)

@@ -24,6 +24,8 @@ WINDOW = 0.2  # seconds
 FULL, TARGET = 0.98, 0.8  # shares of the time
 SATURATED, HOPELESS, MEASURED = 3, 50, 10  # windows
 RETREAT, HOLD = 0.75, 20.0  # the limit stays under this share of what was too much, for so long
+STILL = 0.5  # seconds between two windows' ends that show the center to have stood still
+AFTERMATH = 15.0  # seconds for which a backlog of its own may mislead the timing of devices
 TURN = 3.0  # seconds: enough to place a device's first samples
 
 log = logging.getLogger("wakeset")
@@ -90,6 +92,8 @@ class Shedder:
         self._senders: dict[str, Sender] = {}
         self._last = now, 0.0, 0.0  # the end of the last window, and the totals then
         self._said = ""
+        self._measured = False
+        self._behind_until = -math.inf
 
     @property
     def active(self) -> bool:
@@ -110,6 +114,14 @@ class Shedder:
             )
         return ""
 
+    def stood_still(self, now: float) -> bool:
+        """Whether a window is overdue, as when other programs have had the machine."""
+        return self._measured and now > self._last[0] + STILL
+
+    def behind(self, now: float) -> bool:
+        """Whether messages may lately have waited for the center, so arrivals say little."""
+        return now < self._behind_until or self.stood_still(now)
+
     def sheds(self, topic: str, payload: bytes, now: float) -> bool:
         try:
             sender = self._topics[topic]
@@ -126,6 +138,12 @@ class Shedder:
     def carried(self, topic: str, nodes: Iterable[str]) -> None:
         if sender := self._topics.get(topic):
             sender.nodes.update(nodes)
+
+    def forget(self, node: str) -> None:
+        for sender in self._senders.values():
+            sender.nodes.discard(node)
+        if gone := self._senders.pop(node, None):
+            self._topics = {t: sender for t, sender in self._topics.items() if sender is not gone}
 
     def due(self, now: float) -> bool:
         return now >= self._last[0] + WINDOW
@@ -145,8 +163,11 @@ class Shedder:
         now: float,
     ) -> None:
         """End a window. `idle` and `work` are seconds in all. `sleepers`: silent nodes may wake."""
+        still, self._measured = self.stood_still(now), True
         (then, was_idle, had_worked), self._last = self._last, (now, idle, work)
         self.busy = min(max(1 - (idle - was_idle) / (now - then), 0), 1)
+        if still or self.busy >= FULL:
+            self._behind_until = now + AFTERMATH
         heard = [s for s in self._senders.values() if s.heard_at > now - TURN]
         costs = [peer.cost for peer in peers.values() if not peer.lost] or [1.0]
         usual = fmean(costs)

@@ -76,6 +76,12 @@ class StateTable(Table):
             raise ValueError(f"{both.pop()!r} is both target and noise")
         return self
 
+    @property
+    def meanings(self) -> dict[str, list[str]]:
+        """Each state's words, in a form that can be compared."""
+        states = {"target": self.target, "noise": self.noise}
+        return {s: [str(_span(w) or _word(each)) for each in w] for s, w in states.items()}
+
     def matches(self, topic: str) -> bool:
         return topics.matcher(self.topic).fullmatch(topic) is not None
 

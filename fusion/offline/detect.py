@@ -70,7 +70,7 @@ class Detection:
 def detect(signal: Signal, progress: Progress) -> Detection:
     """The signal's own labels are not looked at."""
     playlist = signal.playlist
-    # In one state throughout, the samples that teach are those that have no missing value.
+    # In one state throughout, the training data are the samples with no missing value.
     blind = playlist.with_states(Timeline(playlist.length, [(0, playlist.length)], []))
     signal, best = replace(signal, playlist=blind, guard=0), None
     for detector in _detectors(signal):
@@ -148,7 +148,7 @@ def _lead_in(signal: Signal, detector: StateDetector, stop: int, taken: int) -> 
 
 def _segments(signal: Signal, progress: Progress) -> Iterator[Segment]:
     for segment in signal.segments(signal.replay(Counter()), signal.layout, progress):
-        if segment.teaches:
+        if segment.trains:
             yield replace(segment, state=None)
 
 

@@ -48,7 +48,7 @@ class Signal:
     clean: bool
     model: SignalModel
     clock_error: float = 0
-    guard: int = 0  # samples on either side of a change of state that teach nothing
+    guard: int = 0  # samples on either side of a change of state that are no training data
     rests: list[Rests] = field(default_factory=list)  # what a whole pass has shown, if any has
 
     @property
@@ -136,7 +136,7 @@ def _one_pass(
         if 2 * len(segment.layout.nodes) >= len(part.nodes):
             usable += segment.count
             absent.update(dict.fromkeys(part.names - segment.layout.names, segment.count))
-        if state := segment.lesson(part):
+        if state := segment.training_state(part):
             for short in _cut(signal, segment):
                 scatter, count = signal.model.scatter(short, part), short.count
                 share = weights.add(state, scatter, count, short.stop) if weights else 1.0
@@ -164,7 +164,7 @@ def _primed(signal: Signal, empty: Covariances) -> Covariances:
     artefacts, part, taken = ArtefactWeights(), empty.layout, Counter[Label]()
     weights, judged = replace(empty.empty(), artefacts=artefacts), empty.empty()
     for segment in signal.segments(signal.replay(Counter()), part, lambda *_: None):
-        if (state := segment.lesson(part)) and taken[state] < REMEMBERED:
+        if (state := segment.training_state(part)) and taken[state] < REMEMBERED:
             for short in _cut(signal, segment):
                 scatter = signal.model.scatter(short, part)
                 share = weights.add(state, scatter, short.count, short.stop)

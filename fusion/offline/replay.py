@@ -1,12 +1,13 @@
 """Samples that are all at hand, through the center's own intake."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.intake import Intake
+from fusion.health.judgement import Health
+from fusion.intake import Finding, Intake
 from fusion.recordings.recording import STATES, Chunk
 from fusion.signals.layout import Layout
 from fusion.signals.segment import Segment
@@ -17,11 +18,12 @@ class Replay:
         """Chunks have the channels of `layout`, and are taken `step` samples at a time."""
         self._layout, self.intake, self._step = layout, intake, step
         self._guard = guard
+        self.faulty: set[str] = set()  # the nodes that have been judged so at any time
         self._tail = np.empty((sum(layout.channels), 0))
 
     def flush(self) -> Iterator[Segment]:
         """The last segments, at the end of the samples or before a join."""
-        return self.intake.flush()
+        return self._segments(self.intake.flush())
 
     def take(self, chunk: Chunk, part: Layout, coming: Array | None = None) -> Iterator[Segment]:
         """The segments of some of the nodes.
@@ -44,4 +46,11 @@ class Replay:
             ahead = states[since - chunk.index : stop + reach - chunk.index]
             for offset in np.flatnonzero(np.diff(ahead, prepend=-1)).tolist():
                 self.intake.states.set(since + offset, STATES[ahead[offset]])
-            yield from self.intake.take(whole.cut(start, stop, None, False))
+            yield from self._segments(self.intake.take(whole.cut(start, stop, None, False)))
+
+    def _segments(self, items: Iterable[Segment | Finding]) -> Iterator[Segment]:
+        for item in items:
+            if isinstance(item, Segment):
+                yield item
+            elif isinstance(item, Health):
+                self.faulty.add(item.node)

@@ -7,9 +7,10 @@ from fusion.arrays import Array
 from fusion.gevd import MOST_DB, SAMPLES_A_WEIGHT
 from fusion.offline.constraints import Constraints
 from fusion.offline.gather import FOLDS, Gathered
-from fusion.signals.layout import Layout
+from fusion.selection import Choice
 from fusion.signals.models.interface import Filter, FrameFilter, SignalModel
-from fusion.validation.held_out import Folds, sampling_error
+from fusion.validation.choice import cross_validate
+from fusion.validation.held_out import Folds
 
 WIDE = 2.0  # dB
 
@@ -55,24 +56,21 @@ def answer(
     model, layout = seen.model, seen.layout
     options = {"method": method, "effort": effort, **constraints.options(layout)}
 
-    def choose(r1: Array, r2: Array, loading: float) -> tuple[Layout, bool]:
-        # No warm start: one from all of the data would carry the held-out segment in with it.
-        choice = model.select(layout, r1, r2, loading, budget, **options)
+    def select(r1: Array, r2: Array, loading: float | None) -> Choice:
+        choice = model.select(layout, r1, r2, loading or 0, budget, **options)
         step()
-        return layout.only(layout.nodes[c] for c in choice.sensors), choice.optimal
+        return choice
 
-    loading, expected, held_out, folds_db = 0.0, None, None, list[float]()
-    if parts := [choose(*folds.training(fold, layout), 0)[0] for fold in range(folds.count)]:
-        loading, levels = folds.best_loading(parts)
-        sampling = sampling_error(seen)
-        expected = folds.estimate(levels, sampling).expected_db
-        held_out, folds_db = _pooled_db(model, folds, folds.filters(parts, loading))
-    best, optimal = choose(*seen.matrices(), loading)
-    used = model.solve(best, *seen.only(best).matrices(), loading)
+    result = cross_validate(seen, folds, select)
+    used, best, loading = result.filter, result.filter.layout, result.loading
+    expected, held_out, folds_db = None, None, list[float]()
+    if result.held_out:
+        expected = result.held_out.expected_db
+        held_out, folds_db = _pooled_db(model, folds, folds.filters(result.sets, loading))
     grq_db, reference = used.grq_db, used.reference if isinstance(used, FrameFilter) else None
 
     warnings, least = [], min(found.samples.values()) // model.hop
-    if least < SAMPLES_A_WEIGHT * best.size or not parts:
+    if least < SAMPLES_A_WEIGHT * best.size or not result.sets:
         unit, less = ("frames", "a shorter frame") if reference else ("samples", "lags")
         cause, more = (f"{found.scarce}, which is ", "Label") if found.scarce else ("", "Record")
         warnings.append(
@@ -85,7 +83,7 @@ def answer(
             "time, or the fit follows chance. Trust the lower figure"
         )
     figures = grq_db, expected, held_out, folds_db
-    return Answer(budget, list(best.nodes), optimal, loading, *figures, warnings, reference)
+    return Answer(budget, list(best.nodes), result.optimal, loading, *figures, warnings, reference)
 
 
 def _pooled_db(

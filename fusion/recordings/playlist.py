@@ -54,7 +54,7 @@ class Playlist:
         self._rows = [_rows(recording, first, self._names, hints) for recording in recordings]
         labels = Labels(recordings, source.target, source.noise, hints)
         self.timeline = labels.timeline  # without a target and noise, no sample has a state
-        self.bad = labels.bad  # ranges of samples that teach nothing, whatever their state
+        self.bad = labels.bad  # ranges of samples that are no training data, in any state
         self.notes += labels.notes
         if scarce := self.scarce_state():
             self.notes.append(scarce)
@@ -120,7 +120,7 @@ class Playlist:
         return began + (indices - samples) / self.rate
 
     def _filled(self, block: Array, states: Array, last: Array | None) -> Array:
-        """A missing value repeats the one before, and its sample teaches nothing."""
+        """A missing value repeats the one before, and is no training data."""
         known = np.abs(block) <= LARGEST
         if known.all():
             return block

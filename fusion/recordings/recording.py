@@ -56,7 +56,7 @@ class Hints:
         return not words.isdisjoint(map(folded, labels))
 
     def is_bad(self, label: str) -> bool:
-        """Whether a label marks samples that must teach nothing, as in MNE."""
+        """Whether a label marks samples that must not be learned from, as in MNE."""
         return bool(_BAD.match(label)) and not self.names_state(label)
 
     def option(self, name: str) -> str:

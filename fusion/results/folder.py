@@ -49,20 +49,22 @@ def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[objec
 
 
 def common_summary(
-    history: History, center: Center, seconds: float, complete: bool, nodes: int
+    history: History, center: Center, now: float, seconds: float, complete: bool, nodes: int
 ) -> dict[str, Any]:
     """What simulated and live runs both report."""
-    sent = sum(history.bytes().values())
+    sent, verdict = sum(history.bytes().values()), center.verdict(now)
     return {
         "format": FORMAT,
         "wakeset": __version__,
         "complete": complete,
         "seconds": seconds,
         "nodes": nodes,
-        "expected_db": history.verdict.expected_db,
+        "expected_db": verdict.expected_db,
+        "measured_db": verdict.measured_db,
         "in_sample_db": history.selections[-1].grq_db if history.selections else None,
-        "verdict": history.verdict.kind,
-        "warning": history.verdict.warning,
+        "verdict": verdict.kind,
+        "warning": verdict.warning,
+        "faults": {node: fault.value for node, fault in center.faults.items()},
         "sensors": history.sensors,
         "selections": history.selection_count,
         "switches": history.switches,
@@ -70,7 +72,7 @@ def common_summary(
         "peak_streams": history.peak_streams,
         "bytes": sent,
         "kbit_per_s": sent * 8e-3 / seconds if seconds else 0.0,
-        **history.costs(seconds, center.calibrating or not center.planner.adaptive),
+        **history.costs(seconds, center.calibrating or not center.filter),
         "bytes_by_kind": history.bytes(),
         "messages": dict(sorted(history.messages.items())),
     }

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 
 from fusion.protocol.messages import SET_UP, Selection
 from fusion.results.trace import Trace
-from fusion.results.verdict import Verdict
 
 KEPT = 20_000  # spells and selections; the totals count all of them
 
@@ -19,7 +18,6 @@ class History:
         self.selection_count = 0
         self.switches = 0
         self.peak_streams = 0
-        self.verdict = Verdict()
         self._set_up = (0.0, 0.0, 0)  # seconds, mean streams and bytes at its last selection
         self._awake_since: dict[str, float] = {}
         self._spells: deque[tuple[str, float, float]] = deque(maxlen=KEPT)
@@ -47,9 +45,11 @@ class History:
         self.switches += selection.switched and bool(self.selections)
         self.selection_count += 1
         self.selections.append(selection)
-        self.verdict.selected(selection)
         if selection.why in SET_UP:
             self._set_up = self._spent(selection.time)
+
+    def forget(self, node: str) -> None:
+        self._chosen_seconds.pop(node, None)
 
     @property
     def sensors(self) -> list[str]:

@@ -3,11 +3,33 @@
 from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
+from fusion.health.judgement import Fault
+
 BY_FREQUENCY = "as a weighted mean of each frequency's dB"
+FAULTS = {
+    Fault.SILENT: "is lost (silent)",
+    Fault.FROZEN: "is frozen at one value",
+    Fault.CLIPPED: "is clipped",
+    Fault.ERRORS: "sends error values",
+    Fault.RUNAWAY: "has run away to far over its usual level",
+    Fault.RATE: "samples at another rate",
+    Fault.CHANNELS: "has another number of channels than before",
+}
+MOST_NAMED = 8  # faulty nodes in a closing line
 
 
 def in_db(value: float | None) -> str:
     return "unknown" if value is None else f"{value:.1f} dB"
+
+
+def fault_of(node: str, fault: str) -> str:
+    return f"{node} {FAULTS[Fault(fault)]}"
+
+
+def faults(summary: Mapping[str, Any]) -> str:
+    named = [fault_of(*each) for each in summary["faults"].items()]
+    more = [f"and {len(named) - MOST_NAMED} more"] if len(named) > MOST_NAMED else []
+    return "; ".join(named[:MOST_NAMED] + more)
 
 
 def expected(summary: Mapping[str, Any]) -> str:
@@ -41,6 +63,7 @@ def closing_lines(
         f"Expected: {expected(summary)}",
         *([f"Warning:  {summary['warning']}"] if summary["warning"] else []),
         f"Sensors:  {', '.join(summary['sensors']) or 'none chosen yet'}",
+        *([f"Faults:   {faults(summary)}"] if summary["faults"] else []),
         f"SNR:      {snr}",
         *scores,
         f"Traffic:  {traffic}",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fusion.arrays import Array
+from fusion.arrays import Array, Indices
 from fusion.signals.layout import Layout
 
 
@@ -42,5 +42,15 @@ class SampleBuffer:
             out[:, begin - start : end - start] = self._samples[rows, begin - first : end - first]
         return out
 
-    def clear(self) -> None:
-        self._samples[:] = np.nan
+    def clear(self, node: str | None = None) -> None:
+        """The samples of one node, or of all."""
+        if node is None or node in self._layout.names:
+            self._samples[self._rows_of(node) if node else ...] = np.nan
+
+    def forget(self, node: str) -> None:
+        if node in self._layout.names:
+            self._samples = np.delete(self._samples, self._rows_of(node), axis=0)
+            self._layout = self._layout.without(node)
+
+    def _rows_of(self, node: str) -> Indices:
+        return self._layout.channels_of(self._layout.only([node]))

@@ -52,7 +52,7 @@ class Covariances:
         return share
 
     def learn(self, segment: Segment) -> bool:
-        if state := segment.lesson(self.layout):
+        if state := segment.training_state(self.layout):
             scatter = self.model.scatter(segment, self.layout)
             self.add(state, scatter, segment.count, segment.stop, segment.episode)
         return state is not None

@@ -9,6 +9,7 @@ from scipy.linalg.blas import daxpy
 
 from fusion.arrays import Array
 
+REMEMBERED = 32  # episodes of a state that say what is usual: a spread to within a fifth
 MOST_PIECES, LEAST_PIECES = 8, 3
 MOST_BYTES = 1 << 27  # of one state's pieces, unless that leaves too few
 

@@ -30,6 +30,9 @@ class Layout:
         """The layout of those of these nodes that are here."""
         return _only(self, frozenset(nodes))
 
+    def without(self, node: str) -> "Layout":
+        return self.only(self.names - {node})
+
     def channels_of(self, part: "Layout") -> Indices:
         return _indices(self, part, 1)
 
@@ -60,6 +63,11 @@ class ChannelMemory:
             self._known = Layout(known.nodes + new.nodes, known.channels + new.channels, 1)
             self._records = np.append(self._records, self._blank.repeat(sum(new.channels)))
         return self._records[self._known.channels_of(layout)]
+
+    def forget(self, node: str) -> None:
+        if node in self._known.names:
+            gone = self._known.channels_of(self._known.only([node]))
+            self._records, self._known = np.delete(self._records, gone), self._known.without(node)
 
     def fill(self, name: str, value: float) -> None:
         self._records[name] = value

@@ -16,7 +16,7 @@ class Segment:
     layout: Layout
     samples: Array  # (channels, lags - 1 + count)
     state: Label | None = None
-    teaches: bool = False  # every delay line lies wholly in one state
+    trains: bool = False  # every delay line lies wholly in one state
     doubtful: frozenset[str] = frozenset()  # nodes with a repaired glitch or an unsettled filter
     shifts: Mapping[str, float] = field(default_factory=dict)  # samples, of nodes that were moved
     episode: int = 0  # the sample at which this spell of the state, or this part of it, began
@@ -31,21 +31,21 @@ class Segment:
         return self.index + self.count
 
     def cut(
-        self, start: int, stop: int, state: Label | None, teaches: bool, episode: int = 0
+        self, start: int, stop: int, state: Label | None, trains: bool, episode: int = 0
     ) -> "Segment":
-        about = state, teaches, self.doubtful, self.shifts, episode
+        about = state, trains, self.doubtful, self.shifts, episode
         return type(self)(start, self.layout, self.span(start, stop), *about)
 
     def span(self, start: int, stop: int) -> Array:
         return self.samples[:, start - self.index : stop - self.index + self.layout.lags - 1]
 
-    def lesson(self, part: Layout) -> Label | None:
+    def training_state(self, part: Layout) -> Label | None:
         """The state, if these nodes' covariances may learn from the segment.
 
         Entries from different samples would make an indefinite patchwork, which nulls nothing.
         """
         whole = part.names <= self.layout.names and self.doubtful.isdisjoint(part.names)
-        return self.state if self.teaches and whole else None
+        return self.state if self.trains and whole else None
 
     def of(self, part: Layout) -> Array:
         """The samples of some of the nodes."""

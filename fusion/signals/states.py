@@ -19,12 +19,18 @@ class Span(NamedTuple):
     state: Label | None  # None if it is doubtful
 
 
+class LostTarget(NamedTuple):
+    """The states no longer show in the awake nodes, so a search for them begins."""
+
+    unfit: bool  # the signals fit neither state, so the scene is new
+
+
 class States:
     def __init__(self, settle: int, longest: int, guard: int = 0) -> None:
-        """The first `settle` samples of a state teach nothing: their delay lines hold the last.
+        """The first `settle` samples of a state are no training data: their delay lines hold the last.
 
         At an SNR of 30 dB, one such line in a hundred would put more target than noise into
-        R2, and the filter would learn to cancel the target. Nor do `guard` samples on
+        R2, and the filter would learn to cancel the target. Nor are `guard` samples on
         either side of a change, for when its time is not known exactly.
 
         A state that lasts is cut into episodes of about `longest` samples.
@@ -61,10 +67,10 @@ class States:
         stops = [*self._starts[1:], end + self._guard]
         for began, state, stop in zip(self._starts, self._labels, stops, strict=True):
             settled = min(began + self._settle, stop) if state else stop
-            for until, teaches in ((settled, False), (stop - self._guard, True), (stop, False)):
+            for until, trains in ((settled, False), (stop - self._guard, True), (stop, False)):
                 if start < (until := min(until, end)):
                     episode = start - (start - began) % self._longest
-                    yield segment.cut(start, until, state, teaches, episode)
+                    yield segment.cut(start, until, state, trains, episode)
                     start = until
             if start == end:
                 return

@@ -25,6 +25,7 @@ LEAST_GAIN = 0.1  # dB
 # Times the variance that independent samples would give. The paper's model stays under both.
 LOUDNESS_VARIES, SHAPE_VARIES = 20, 2
 DB = 10 / math.log(10)
+MEDIAN_TO_SPREAD = 1.48  # a Gaussian's standard deviation, over the median of its size
 
 
 class Estimate(NamedTuple):
@@ -137,7 +138,7 @@ def sampling_error(seen: Covariances) -> float:
     return DB * math.sqrt(sum(2 / known.weight for known in seen.states.values()))
 
 
-def restless(seen: Covariances, chosen: Layout) -> bool:
+def is_non_stationary(seen: Covariances, chosen: Layout) -> bool:
     """Whether the pieces differ by far more than sampling explains.
 
     That is asked of the loudness of all nodes, and of the whole covariance of the chosen (Box's M).

@@ -92,7 +92,7 @@ class Baselines:
         live = self._layout.only(self._layout.names - dead)
         for segment in self._replay.take(chunk, live):
             if seen := self._seen:
-                sound = seen.layout.only(live.names.difference(self._replay.intake.cleaner.faulty))
+                sound = seen.layout.only(live.names.difference(self._replay.faulty))
                 if sound.nodes and sound != seen.layout:
                     self._seen = seen = seen.only(sound)
                 seen.learn(segment)

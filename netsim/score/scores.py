@@ -61,7 +61,7 @@ class Scores:
         self.states = StateScore(signals.length, tuning.rate) if tuning.states else None
         self._found = self.states.found if self.states and not signals.labelled else None
         # Like the center, leave out one window of the detector on either side of a found change.
-        self._guard = center.intake.found.detector.window if center.intake.found else 0
+        self._guard = center.found_window
         self._waiting: deque[Filtered] = deque()  # for found states
         self.present = 0  # the sample of the last `catch_up`
         self.read = 0  # samples of the buffer that have been taken in

@@ -81,12 +81,12 @@ class Watch:
         if not (center := run.hub and run.hub.center):
             return
         nodes = len(run.nodes)
-        if len(center.reorder._slots) > 20 or len(self.view.nodes) > nodes:
+        if len(center._reorder._slots) > 20 or len(self.view.nodes) > nodes:
             self.fail("bounds", "a table has outgrown the network")
         # No debt is larger than a set-up: all nodes awake for the longest calibration or search.
         set_up = nodes * (center.tuning.calibration + center.tuning.horizon * plan.found)
         if run.chosen and not center.calibrating and run.connected:
-            debt = -center.planner.allowance.credit(run.now)
+            debt = -center.credit(run.now)
             if debt > set_up:
                 self.fail("bounds", f"a debt of {debt:.0f} stream-seconds")
         if run.commands > nodes * (20 + run.time):

@@ -232,7 +232,7 @@ class Run:
 
     def _answer(self, request):
         if self.going_on("fail"):
-            self.hub.selection_failed(request, self.now)
+            self.hub.selection_failed(request)
         elif not self.going_on("lose"):
             self.hub.decide(request, request.solve())
 

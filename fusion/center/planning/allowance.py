@@ -9,6 +9,7 @@ from fusion.settings import Tuning
 
 # A survey lasts about this many times the seconds that it needs of one state.
 PACE = 2.5
+REPAYMENT = 600.0  # seconds of savings: the longest that a debt may block surveys, beside one's price
 
 
 class Allowance:
@@ -26,9 +27,24 @@ class Allowance:
     def credit(self, now: float) -> float:
         return self._earned + self._income * (now - self._since) - self._roster.spent(now)
 
-    def forgive(self, most: float, now: float) -> None:
-        """Write off the debt past this, so that a long set-up does not block later surveys."""
+    def forgive(self, now: float, most: float = 0.0) -> None:
+        """Write off the debt past this."""
         self._earned += max(-most - self.credit(now), 0)
+
+    def settle(self, now: float, samples: float) -> None:
+        """Bound the debt and the savings. `samples` are those of each state in a survey."""
+        tuning, live = self._tuning, self._roster.live()
+        cost = self._roster.cost(live)
+        owed = self.price(min(cost, self._roster.cap()), tuning.survey_samples)
+        self.forgive(now, max(owed, tuning.overhead * self.budget * REPAYMENT))
+        # A routine survey leaves the price of another, and a search for the states may take long.
+        most = max(4 * self.reserve(live, samples), cost * tuning.horizon)
+        self._earned -= max(self.credit(now) - most, 0)
+
+    def refund(self, since: float, now: float) -> None:
+        """Nothing could be heard or told since then, so no more than the income is owed for it."""
+        spent = self._roster.spent(now) - self._roster.spent(since)
+        self._earned += max(spent - self._income * (now - since), 0)
 
     def price(self, cost: float, samples: float) -> float:
         """Of streaming at this cost for so many samples a state, with waking and winding down."""

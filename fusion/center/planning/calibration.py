@@ -5,6 +5,7 @@ next, and the best of many sets then mostly finds what happened to differ. That 
 between the GRQ on the samples that the set was chosen from and the GRQ on those held out.
 """
 
+from fusion.center.planning.reasons import Reason
 from fusion.center.planning.request import Answer
 from fusion.center.planning.survey import Survey
 from fusion.protocol.messages import LABELS
@@ -31,7 +32,7 @@ class Calibration:
     def goes_on(self, answer: Answer) -> bool:
         if self._round.streamed >= self._left:
             return False
-        if self._round.why != "calibration" and not answer.restless:
+        if self._round.why != Reason.CALIBRATION and not answer.non_stationary:
             return False
         if answer.episodes < LEAST_EPISODES:
             return True
@@ -47,7 +48,7 @@ class Calibration:
         if not (part := self.seen.layout.only(live)).nodes:
             return None
         self._left -= last.streamed
-        self._round = Survey("calibration", self.seen.only(part), self._least, last.whole, 0)
+        self._round = Survey(Reason.CALIBRATION, self.seen.only(part), self._least, last.whole, 0)
         self._round.limit = 0 if at_once else self._left
         goal = GROWTH * self.seen.weight
         for state in LABELS:

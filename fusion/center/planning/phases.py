@@ -24,6 +24,7 @@ class Surveying(WithSurvey):
 
     since: float
     useful_at: float = -math.inf  # when the state was last one that the survey needs
+    excused_at: float = -math.inf  # when it was last another
 
 
 class Paused(WithSurvey):
@@ -36,6 +37,11 @@ class Selecting(WithSurvey):
 
     request: Request
     asked: Covariances  # the survey's, at the time of the request
+    since: float
+
+
+class Awaiting(Selecting):
+    """The chosen set is awake, since the answer takes long."""
 
 
 @dataclass
@@ -50,6 +56,7 @@ class Switching:
     """The old set is awake and, as `peak` allows, the new."""
 
     successor: AdaptiveFilter
+    since: float
 
 
 Phase = Resting | WithSurvey | Switching

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable
 from itertools import count
 from typing import Any
 
-from fusion.center.adaptive import AdaptiveFilter, Unchanged
+from fusion.center.adaptive import PROBATION, AdaptiveFilter, Unchanged
+from fusion.center.meter import Meter
 from fusion.center.planning.allowance import Allowance
 from fusion.center.planning.phases import (
+    Awaiting,
     Deciding,
     Paused,
     Phase,
@@ -17,31 +19,42 @@ from fusion.center.planning.phases import (
     Switching,
     WithSurvey,
 )
+from fusion.center.planning.reasons import Reason
 from fusion.center.planning.request import Answer, Request
-from fusion.center.planning.schedule import FREE, Schedule
+from fusion.center.planning.schedule import Schedule
 from fusion.center.planning.search import SearchAllowance
 from fusion.center.planning.survey import Survey
 from fusion.center.planning.switching import decide
 from fusion.center.roster import Roster
+from fusion.health.judgement import Fault, Health
 from fusion.intake import Intake
 from fusion.protocol.messages import Selection
 from fusion.selection.problem import COST_SLACK
-from fusion.settings import Tuning
+from fusion.settings import EPISODE, Tuning
 from fusion.signals.models.interface import Filtered
 from fusion.signals.segment import Segment
 
+PATIENCE = 60.0  # seconds at least, for samples and for a selection: more than either should take
+
 
 class Planner:
-    def __init__(self, tuning: Tuning, roster: Roster, intake: Intake, start: float) -> None:
-        self._tuning, self._roster, self._intake = tuning, roster, intake
+    def __init__(
+        self, tuning: Tuning, roster: Roster, intake: Intake, meter: Meter, start: float
+    ) -> None:
+        self._tuning, self._roster, self._intake, self._meter = tuning, roster, intake, meter
         self.allowance = Allowance(tuning, roster, intake, start)
         self.schedule = Schedule(tuning, roster, self.allowance)
         self.phase: Phase = Resting()
         self.adaptive: AdaptiveFilter | None = None  # the filter in use
         self.flat = False  # the last selection found nothing but flat signals
+        self.failures = 0  # selections in a row that gave no answer
+        self.selection_time = 0.0  # seconds that one is known to take
+        self._patience = max(PATIENCE, 10 * tuning.survey)
+        self._learned_at = start  # when the filter in use began to learn this scene
         self._met: set[str] = set()
+        self._failed: Request | None = None
         self._seeds = count()
-        self._now = self._plan_at = start
+        self._now = self._plan_at = self._grew_at = self._retry_at = start
         found = intake.found
         self._search = found and SearchAllowance(tuning, self.allowance, found.detector, start)
         self._events: list[Request | Selection] = []
@@ -54,6 +67,13 @@ class Planner:
     def chosen(self) -> frozenset[str]:
         adaptive = self.phase.successor if isinstance(self.phase, Switching) else self.adaptive
         return adaptive.layout.names if adaptive else frozenset()
+
+    @property
+    def in_use(self) -> frozenset[str]:
+        """The nodes that a filter or an open selection still counts on."""
+        asked = self.phase.asked.layout.nodes if isinstance(self.phase, Selecting) else ()
+        filtered = self.adaptive.layout.nodes if self.adaptive else ()
+        return self.chosen.union(asked, filtered, self._tuning.require)
 
     @property
     def searching(self) -> bool:
@@ -70,38 +90,52 @@ class Planner:
         return self.adaptive.bank.apply(segment) if self.adaptive else None
 
     def learn(self, segment: Segment) -> None:
-        if survey := self.survey:
-            survey.learn(segment, self._roster.streaming, self._intake.longest_settling)
+        survey, settling = self.survey, self._intake.longest_settling
+        if survey and survey.learn(segment, self._roster.streaming, settling):
+            self._grew_at = self._now
         for finding in self.adaptive.learn(segment) if self.adaptive else ():
             if isinstance(finding, Unchanged):
                 self.schedule.unchanged(finding.state, self.survey)
             else:
-                self.schedule.scene_changed(self._now)
-                self._interrupt()
+                self.scene_changed()
+
+    def scene_changed(self) -> None:
+        if self.adaptive:
+            self.schedule.scene_changed(self._now)
+        self._learned_at = self._now
+        self._interrupt()
 
     def lost_target(self, unfit: bool) -> None:
         """The detector no longer finds the states in the awake nodes. `unfit`: the scene is new."""
         if self.adaptive and not self.schedule.calibration and (unfit or not self.survey):
             self.adaptive.alarm("target", self._index)
-            self.schedule.scene_changed(self._now)
-            self._interrupt()
+            self.scene_changed()
 
     def realigned(self) -> None:
         """Delays have jumped, so a survey that is under way holds samples that do not add up."""
         if self.adaptive:
-            self.schedule.realigned()
+            self.schedule.start_afresh(Reason.CLOCK)
         self._interrupt()
 
-    def offset_changed(self) -> None:
-        """A node has been found to rest, so its samples so far had the wrong offset taken off."""
-        if self.adaptive:
-            self.schedule.scene_changed(self._now)
-        self._interrupt()
+    def fell_short(self, since: int) -> None:
+        """The output has, from this sample on. That is news if all of it is from this filter."""
+        at_rest = isinstance(self.phase, Resting) and not self.schedule.calibration
+        if at_rest and since >= self._learned_at * self._tuning.rate and self._all_usable():
+            self.schedule.start_afresh(Reason.SHORTFALL)
+            self._interrupt()
 
-    def answer(self, answer: Answer | None) -> None:
-        assert isinstance(self.phase, Selecting), "no selection was asked for"
-        phase, self.flat = self.phase, not answer
-        self.phase = Deciding(phase.survey, phase.request, phase.asked, answer)
+    def answer(self, request: Request, answer: Answer | None) -> None:
+        if isinstance(phase := self.phase, Selecting) and phase.request is request:
+            self.flat, self.failures, self.selection_time = not answer, 0, self._now - phase.since
+            self.phase = Deciding(phase.survey, request, phase.asked, phase.since, answer)
+
+    def failed(self, request: Request) -> None:
+        if isinstance(self.phase, Selecting) and self.phase.request is request:
+            self._failed = request
+
+    def forget(self, node: str) -> None:
+        self._met.discard(node)
+        self.schedule.forget(node)
 
     def resume(self, adaptive: AdaptiveFilter) -> None:
         """Go on with the filter of an earlier run, whose settings may have been others."""
@@ -109,17 +143,17 @@ class Planner:
         self._met.update(live)
         room = self.allowance.budget - self._roster.cost(self.chosen)
         if not adaptive.calibrated.done:  # it was cut off in its calibration
-            self.schedule.note("start", live)
+            self.schedule.note(Reason.START, live)
         else:
             self.schedule.resume(adaptive.calibrated, self._now)
             if room >= 1 or not set(self._tuning.require) <= self.chosen <= set(live):
-                self.schedule.note("budget", live)
+                self.schedule.note(Reason.BUDGET, live)
         self._roster.want(self.chosen, self._now)
 
     def set_budget(self, budget: float, now: float) -> None:
         if budget != self.allowance.budget:
             self.allowance.set_budget(budget, now)
-            self.schedule.note("budget", self._roster.live())
+            self.schedule.note(Reason.BUDGET, self._roster.live())
             self._interrupt()
 
     def set_limit(self, limit: float, now: float) -> None:
@@ -127,7 +161,7 @@ class Planner:
         self._roster.limit, schedule = limit, self.schedule
         if schedule.calibration and self._overloads(schedule.calibration.seen.layout.nodes):
             schedule.calibration = None
-            schedule.note("start", self._roster.live())
+            schedule.note(Reason.START, self._roster.live())
         if (survey := self.survey) and survey.samples and self._overloads(survey.nodes):
             self._interrupt()
             self._roster.want(self._wanted(), now)
@@ -135,9 +169,13 @@ class Planner:
     def _overloads(self, nodes: Iterable[str]) -> bool:
         return self._roster.cost(nodes) > self._roster.limit * COST_SLACK
 
-    def step(self, now: float) -> list[Request | Selection]:
-        self._now = now
-        changed = self._read_news()
+    def step(self, now: float, news: list[Health]) -> list[Request | Selection]:
+        """news: the nodes that have come or gone since the last step."""
+        self._now, changed = now, bool(news)
+        if news:
+            self._read_news(dict(news))
+        if self._search and self.searching:
+            self._search.settle(now)
         while new := next((p for r in TABLE[type(self.phase)] if (p := r(self, self.phase))), None):
             self.phase, changed = new, True
         if changed or ((survey := self.survey) and survey.nodes != survey.invited):
@@ -146,7 +184,7 @@ class Planner:
         return events
 
     def _wanted(self) -> frozenset[str]:
-        survey = None if isinstance(self.phase, Paused) else self.survey
+        survey = None if isinstance(self.phase, Paused | Awaiting) else self.survey
         if survey and survey.samples and not self._overloads(survey.nodes):
             return survey.seen.layout.names
         both = self.chosen.union(self.adaptive.layout.nodes if self.adaptive else ())
@@ -157,78 +195,88 @@ class Planner:
         if survey := self.survey:
             survey.spoilt = True
 
-    def _read_news(self) -> bool:
-        news, self._roster.news = self._roster.news, {}
-        if not news:
-            return False
+    def _read_news(self, news: dict[str, Fault | None]) -> None:
         live, survey = self._roster.live(), self.survey
-        came = [node for node in live if news.get(node)]
-        if any(node in self.chosen and not alive for node, alive in news.items()):
-            self.schedule.note("failure", live)
+        came = [node for node in live if node in news]
+        for node, fault in news.items():
+            if fault not in (None, Fault.SILENT):
+                self.schedule.forget(node)
+        if any(fault and node in self.chosen for node, fault in news.items()):
+            self.schedule.note(Reason.FAILURE, live)
             if isinstance(self.phase, Paused) or self.schedule.calibration:  # either may last long
                 self._interrupt()
         if came and not self.adaptive:
-            self.schedule.note("start", live)
+            self.schedule.note(Reason.START, live)
             room = survey and self._roster.cost({*survey.nodes, came[0]}) <= self._roster.cap()
             if room and not self._met.issuperset(came):
                 self._interrupt()  # the first survey starts again, with the newcomers
         elif came:
-            self.schedule.note("return", came)
+            self.schedule.note(Reason.RETURN, came)
         self._met.update(came)
         if survey:
             survey.keep(live)
         self._plan_at = -math.inf
-        return True
 
     def _needs_this_state(self, survey: Survey) -> bool | None:
         """None in neither state."""
-        if self.searching:
+        if self.searching or (self._search and not self._roster.streaming):  # nobody can tell
             return True
         state = self._intake.state_at(self._index)
         return survey.needed[state] > 0 if state else None
 
     def _affords(self, survey: Survey, samples: float) -> bool:
         cost, search, now = self._roster.cost(survey.nodes), self._search, self._now
-        if survey.why in FREE and (not search or not self.searching or search.is_free(now)):
+        if survey.why.free and (not search or not self.searching or search.is_free(now)):
             return True
         if samples and search:
             return search.affords(cost, 0 if self.searching else samples, now)
         return self.allowance.affords(cost, samples, now)
 
-    def _all_usable(self, nodes: Iterable[str]) -> bool:
-        return all(self._roster.peers[node].usable for node in nodes)
+    def _all_usable(self, nodes: Iterable[str] | None = None) -> bool:
+        """These nodes, or the chosen."""
+        return set(self._roster.live()).issuperset(self.chosen if nodes is None else nodes)
 
     def _request(self, survey: Survey) -> Selecting:
         budget, lost = self.allowance.budget, self.chosen.difference(self._roster.live())
         asked = survey.seen.only(survey.seen.layout)  # a copy
+        patience = PATIENCE + 2 * self.selection_time
         request = Request(
-            self._tuning, budget, asked.coarse(), self.chosen, lost, next(self._seeds)
+            self._tuning, budget, asked.coarse(), self.chosen, lost, next(self._seeds), patience
         )
         self._events.append(request)
-        return Selecting(survey, request, asked)
+        return Selecting(survey, request, asked, self._now)
+
+    def _awake_nodes_will_tell(self) -> bool:
+        """After an alarm in one state: whether the other one has to be surveyed too."""
+        until = self._learned_at + PROBATION * max(self._tuning.survey, EPISODE)
+        undecided = self.adaptive and self.adaptive.undecided and self._now < until
+        return bool(undecided and self._all_usable())
 
     # The table's rules. Each gives the next phase, or None if it does not apply.
 
     def _shrink_to_budget(self, _: Resting) -> Selecting | None:
         """The budget has fallen, and the set in use knows enough to choose from itself."""
         over = self._roster.cost(self.chosen) > self.allowance.budget * COST_SLACK
-        if not (over and self.adaptive and self.adaptive.usable and self._all_usable(self.chosen)):
+        if not (over and self.adaptive and self.adaptive.usable and self._all_usable()):
             return None
-        if self._now < self._plan_at:
+        if self._now < max(self._plan_at, self._retry_at):
             return None
         self._plan_at = self._now + self._tuning.block
         return self._request(
-            Survey("budget", self.adaptive.covariances.only(self.adaptive.layout), 0, False, 0)
+            Survey(Reason.BUDGET, self.adaptive.covariances.only(self.adaptive.layout), 0, False, 0)
         )
 
     def _start_survey(self, _: Resting) -> Surveying | Paused | None:
-        if self._now < self._plan_at or not (self.adaptive or self.schedule.can_start()):
+        if self._now < max(self._plan_at, self._retry_at):
+            return None
+        if not (self.adaptive or self.schedule.can_start()):
             return None
         if self.searching:
-            self.schedule.note("change" if self.adaptive else "start", self._roster.live())
-        elif self.adaptive and self.adaptive.undecided:  # the awake nodes will tell what to survey
+            self.schedule.note(Reason.CHANGE if self.adaptive else Reason.START, self._roster.live())
+        elif self._awake_nodes_will_tell():
             return None
         self._plan_at = self._now + max(self._tuning.block, self._tuning.survey / 4)
+        self.allowance.settle(self._now, self.schedule.calibrated.survey)
         if not (survey := self.schedule.next_survey(self.chosen, self._now)):
             return None
         spared = self._needs_this_state(survey) is False
@@ -246,11 +294,18 @@ class Planner:
         if self._needs_this_state(survey):
             phase.useful_at = self._now
         idle = self._now - max(phase.useful_at, phase.since)
-        patience = max(0.6 * tuning.survey, 4 * tuning.block)
-        if not self.adaptive:
-            patience = max(10 * tuning.survey, 60)
+        patience = max(0.6 * tuning.survey, 4 * tuning.block) if self.adaptive else self._patience
         away = idle > patience and idle > patience + 4 * max(peers[n].latency for n in survey.nodes)
         return Paused(survey) if away or not self._affords(survey, 0) else None
+
+    def _give_up_survey(self, phase: Surveying) -> Resting | None:
+        """The state that it needs has been there for long, but its samples have not come."""
+        if self.searching or not self._needs_this_state(phase.survey):
+            phase.excused_at = self._now
+        if self._now < max(phase.since, phase.excused_at, self._grew_at) + 2 * self._patience:
+            return None
+        self.schedule.pass_over(phase.survey)
+        return Resting()
 
     def _try_other_scouts(self, phase: Surveying) -> Resting | None:
         """A search has found nothing in these."""
@@ -265,10 +320,10 @@ class Planner:
         """The search for the states has spent the credit. A fair set now beats a good one later."""
         survey = phase.survey
         fair = max(survey.needed.values()) <= survey.samples / 2
-        return self._request(survey) if fair and survey.why == "change" and self._search else None
+        return self._request(survey) if fair and survey.why == Reason.CHANGE and self._search else None
 
     def _yield_to_period(self, phase: Paused) -> Resting | None:
-        due = phase.survey.why not in FREE and self._now >= self.schedule.period_at
+        due = not phase.survey.why.free and self._now >= self.schedule.period_at
         return Resting() if due else None
 
     def _resume_survey(self, phase: Paused) -> Surveying | None:
@@ -278,11 +333,26 @@ class Planner:
         samples = sum(max(needed, 0) for needed in survey.needed.values()) / 2
         return Surveying(survey, self._now) if self._affords(survey, samples) else None
 
+    def _give_up_selection(self, phase: Selecting) -> Resting | None:
+        """It has failed, or is overdue. The next one comes later each time, and may take longer."""
+        if self._failed is not phase.request and self._now < phase.since + phase.request.patience:
+            return None
+        self.failures, self._failed = self.failures + 1, None
+        self.selection_time = max(self.selection_time, self._now - phase.since)
+        pause = self._tuning.survey * 2 ** min(self.failures - 1, 8)
+        self._retry_at = self._now + min(pause, self._tuning.horizon)
+        return Resting()
+
+    def _await_answer(self, phase: Selecting) -> Awaiting | None:
+        slow = self._now > phase.since + self._tuning.survey and not self._affords(phase.survey, 0)
+        return Awaiting(phase.survey, phase.request, phase.asked, phase.since) if slow else None
+
     def _act_on_answer(self, phase: Deciding) -> Resting | Surveying | Switching:
         survey, answer, asked = phase.survey, phase.answer, phase.asked
         if not answer:
             return Resting()
-        decision = decide(phase.request, answer, survey, self.adaptive)
+        delivered = self._meter.since(round(self._learned_at * self._tuning.rate))
+        decision = decide(phase.request, answer, survey, self.adaptive, delivered)
         if not self._all_usable(decision.part.nodes):
             return Resting()
         if decision.extend and self._affords(survey, survey.samples):
@@ -292,23 +362,26 @@ class Planner:
         seen = survey.seen if survey.seen.layout == asked.layout else asked
         if not self.adaptive:
             successor = self.adaptive = AdaptiveFilter(seen.only(decision.part), answer.loading)
-        elif decision.switch:
+        elif decision.switch or decision.afresh:
             successor = self.adaptive.hand_over(
-                seen, decision.part, answer.loading, afresh=survey.why == "clock"
+                seen, decision.part, answer.loading, decision.afresh
             )
         else:
             successor = self.adaptive
+        if decision.switch or decision.afresh:
+            self._learned_at = self._now
         self.schedule.finish(survey, answer, decision.switch, self._now)
         successor.tune(self.schedule.calibrated)
         calibrating = self.schedule.calibration is not None
-        self._events.append(decision.message(self._now, survey.why, calibrating))
+        self._events.append(decision.message(self._now, survey.why.why, calibrating))
         self._plan_at = -math.inf
         if self._roster.streaming.keys() >= successor.layout.names:
             self.adaptive = successor
-        return Switching(successor)
+        return Switching(successor, self._now)
 
     def _finish_switch(self, phase: Switching) -> Resting | None:
-        if self.adaptive is not phase.successor and self._all_usable(self.chosen):
+        waits = self.adaptive is not phase.successor and self._now < phase.since + self._patience
+        if waits and self._all_usable():
             return None
         self.adaptive = phase.successor
         return Resting()
@@ -322,6 +395,7 @@ TABLE: dict[type[Phase], list[Rule]] = {
     Surveying: [
         Planner._drop_spoilt,
         Planner._select_when_enough,
+        Planner._give_up_survey,
         Planner._try_other_scouts,
         Planner._pause,
     ],
@@ -332,7 +406,8 @@ TABLE: dict[type[Phase], list[Rule]] = {
         Planner._yield_to_period,
         Planner._resume_survey,
     ],
-    Selecting: [],
+    Selecting: [Planner._give_up_selection, Planner._await_answer],
+    Awaiting: [Planner._give_up_selection],
     Deciding: [Planner._drop_spoilt, Planner._act_on_answer],
     Switching: [Planner._finish_switch],
 }

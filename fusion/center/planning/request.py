@@ -9,7 +9,8 @@ from fusion.selection import Choice
 from fusion.settings import Tuning
 from fusion.signals.covariance import Covariances
 from fusion.signals.layout import Layout
-from fusion.validation.held_out import DB, Estimate, Folds, restless, sampling_error
+from fusion.validation.choice import cross_validate
+from fusion.validation.held_out import DB, Estimate, Folds, is_non_stationary, sampling_error
 
 FOLD_EFFORT = 1 / 64  # of the selection's: a fold needs a good set, but no proof
 # On n independent samples, choosing d weights flatters by up to 4·√(d/n), as a natural logarithm.
@@ -22,7 +23,7 @@ class Answer:
     optimal: bool
     loading: float
     grq_db: float  # on the samples that it was made from
-    restless: bool  # the samples are far from independent draws of one distribution
+    non_stationary: bool  # the samples are far from independent draws of one distribution
     optimism: float = 0.0  # dB by which the same episodes score better when they are not held out
     episodes: int = 0  # that can be held out, in the state that has fewer
     held_out: Estimate | None = None  # None if too little was seen to hold any out
@@ -40,6 +41,7 @@ class Request:
     present: frozenset[str]  # the set in use
     lost: frozenset[str]
     seed: int
+    patience: float  # seconds after which the center asks anew
 
     def solve(self) -> Answer | None:
         """None if nothing can be chosen: all these nodes are flat, or too costly."""
@@ -50,60 +52,49 @@ class Request:
 
     def _solve(self) -> Answer:
         seen, folds = self.seen, Folds(self.seen)
-        parts = self._sets_of(folds)
-        loading, levels = folds.best_loading(parts) if parts else (0.0, None)
-        choice = self._select(*seen.matrices(), loading)
-        best = self._part(choice)
-        used = seen.model.solve(best, *seen.only(best).matrices(), loading)
-        answer = Answer(best, choice.optimal, loading, used.grq_db, restless(seen, best))
-        if levels is None:
+        result = cross_validate(seen, folds, self._select)
+        used, best, loading = result.filter, result.filter.layout, result.loading
+        answer = Answer(best, result.optimal, loading, used.grq_db, is_non_stationary(seen, best))
+        if (levels := result.levels) is None:
             return answer
 
         gap = used.grq_db - folds.scores(levels).mean()
         beyond_sampling = bool(
             gap > DB * SAMPLING * math.sqrt(best.size * seen.model.hop / seen.weight)
         )
-        least = sampling_error(seen)
         answer = replace(
             answer,
-            restless=answer.restless or beyond_sampling,
+            non_stationary=answer.non_stationary or beyond_sampling,
             optimism=float(folds.scores(folds.levels([used]) - levels).mean()),
             episodes=folds.episodes,
-            held_out=folds.estimate(levels, least),
+            held_out=result.held_out,
         )
         if not (self.present and self.present <= seen.layout.names):
             return answer
         old = folds.levels(folds.filters([seen.layout.only(self.present)] * folds.count, loading))
-        return replace(
-            answer, present=folds.estimate(old, least), gain=folds.estimate(levels - old)
-        )
+        present = folds.estimate(old, sampling_error(seen))
+        return replace(answer, present=present, gain=folds.estimate(levels - old))
 
-    def _sets_of(self, folds: Folds) -> list[Layout]:
-        trainings = (folds.training(fold, self.seen.layout) for fold in range(folds.count))
-        try:
-            return [self._part(self._select(*pair, 0, in_fold=True)) for pair in trainings]
-        except InputError:  # all is flat but for what a fold holds out
-            return []
-
-    def _select(self, r1: Array, r2: Array, loading: float, in_fold: bool = False) -> Choice:
-        tuning, layout = self.tuning, self.seen.layout
+    def _select(self, r1: Array, r2: Array, loading: float | None) -> Choice | None:
+        tuning, layout, in_fold = self.tuning, self.seen.layout, loading is None
         costs = [tuning.cost([node]) for node in layout.nodes]
-        # A warm start would carry the held-out episodes into a fold.
         start = () if in_fold else self.present
-        return self.seen.model.select(
-            layout,
-            r1,
-            r2,
-            loading,
-            min(self.budget, sum(costs)),
-            method=tuning.method,
-            solver="admm" if in_fold else tuning.solver,
-            costs=costs if tuning.costs else None,
-            require=[c for c, node in enumerate(layout.nodes) if node in tuning.require],
-            start=[c for c, node in enumerate(layout.nodes) if node in start],
-            effort=tuning.effort * (FOLD_EFFORT if in_fold else 1),
-            seed=self.seed,
-        )
-
-    def _part(self, choice: Choice) -> Layout:
-        return self.seen.layout.only(self.seen.layout.nodes[c] for c in choice.sensors)
+        try:
+            return self.seen.model.select(
+                layout,
+                r1,
+                r2,
+                loading or 0,
+                min(self.budget, sum(costs)),
+                method=tuning.method,
+                solver="admm" if in_fold else tuning.solver,
+                costs=costs if tuning.costs else None,
+                require=[c for c, node in enumerate(layout.nodes) if node in tuning.require],
+                start=[c for c, node in enumerate(layout.nodes) if node in start],
+                effort=tuning.effort * (FOLD_EFFORT if in_fold else 1),
+                seed=self.seed,
+            )
+        except InputError:
+            if in_fold:  # all is flat but for what it holds out
+                return None
+            raise

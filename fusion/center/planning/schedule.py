@@ -7,6 +7,7 @@ from itertools import count
 
 from fusion.center.planning.allowance import Allowance
 from fusion.center.planning.calibration import Calibration
+from fusion.center.planning.reasons import Reason
 from fusion.center.planning.request import Answer
 from fusion.center.planning.survey import Survey
 from fusion.center.roster import Roster
@@ -16,14 +17,9 @@ from fusion.selection.problem import COST_SLACK
 from fusion.settings import EPISODE, Tuning
 from fusion.signals.covariance import Covariances
 
-# Reasons for a survey, the most pressing first.
-REASONS = ("start", "clock", "change", "failure", "budget", "period", "return", "search", "routine")
-FREE = ("start", "calibration", "period")  # not held to the allowance
-BRIEF = ("change", "search")  # a short survey gives a fair set soon, and further ones add to it
 # Standard errors that a gain must exceed. After a change, the set in use has no claim to be good.
 # Routine surveys come without end, and each picks the best of many sets, so they need more.
 SEARCHING, SETTLED = 1.0, 3.0
-REPAYMENT = 600.0  # seconds; a first survey that was slow is still repaid, if this is enough
 FOUND_SHARE = 0.75  # of a survey's samples, with found states: the rest lie too near a change
 SCOUT_SHARE = 0.45  # of a survey's samples; a promising round is extended
 
@@ -31,11 +27,12 @@ SCOUT_SHARE = 0.45  # of a survey's samples; a promising round is extended
 class Schedule:
     def __init__(self, tuning: Tuning, roster: Roster, allowance: Allowance) -> None:
         self._tuning, self._roster, self._allowance = tuning, roster, allowance
-        self._why = "start"
+        self._why = Reason.START
         self._unseen: set[str] = set()  # what is left of the search that `why` began
         self._again: set[str] = set()  # to be seen once more after that
         self._turns, self._last_seen = count(1), dict[str, int]()
         self._known: Covariances | None = None  # all nodes together, in this scene
+        self._known_since = 0.0  # when its first survey began
         self._former: Covariances | None = None  # the same, from before an alarm
         self._passes = 0.0  # over all sleepers, in this scene
         self._recall = False  # what is known may answer without a new survey
@@ -45,17 +42,17 @@ class Schedule:
         self.calibrated = Calibrated(tuning.survey_samples, done=False)
         self.period_at = math.inf
 
-    def note(self, why: str, nodes: Iterable[str]) -> None:
+    def note(self, why: Reason, nodes: Iterable[str]) -> None:
         """There is a reason to see these nodes."""
-        if not self._unseen or REASONS.index(why) < REASONS.index(self._why):
+        if not self._unseen or why.outranks(self._why):
             self._why = why
         self._unseen.update(nodes)
-        self._recall |= why in ("failure", "budget", "return")
+        self._recall |= why.recall
 
     def resume(self, calibrated: Calibrated, now: float) -> None:
         """There is a calibrated set already, so no first survey is owed."""
         self.calibrated = calibrated
-        self._why, self.period_at = "routine", now + (self._tuning.reselect_every or math.inf)
+        self._why, self.period_at = Reason.ROUTINE, now + (self._tuning.reselect_every or math.inf)
 
     def scene_changed(self, now: float) -> None:
         if self._hasty and now < self._hasty[1]:  # one episode only looked steady
@@ -64,20 +61,28 @@ class Schedule:
             return
         self._former, self._known, self._passes = self._known, None, 0.0
         self._unchanged.clear()
-        self.note("change", self._roster.live())
+        self.note(Reason.CHANGE, self._roster.live())
 
-    def realigned(self) -> None:
-        """What was learned since the clock jumped is wrong, and may have led to a wrong set."""
+    def start_afresh(self, why: Reason) -> None:
+        """What was learned is wrong, and may have led to a wrong set."""
         self._known = self._former = self._hasty = None
-        self._unchanged = set()
-        self.note("clock", self._roster.live())
+        self._unchanged, self._passes = set(), 0.0
+        self.note(why, self._roster.live())
+
+    def forget(self, node: str) -> None:
+        """What was seen of this node says nothing about it any more."""
+        self._last_seen.pop(node, None)
+        self._known, self._former = (
+            known.only(rest) if known and (rest := known.layout.without(node)).nodes else None
+            for known in (self._known, self._former)
+        )
 
     def unchanged(self, state: Label, survey: Survey | None) -> None:
         """The last alarm was not about this state: what was known of it still holds."""
         self._unchanged.add(state)
         if len(self._unchanged) == len(LABELS):
             self._known, self._unchanged = self._former, set()
-            if self._why == "change":
+            if self._why == Reason.CHANGE:
                 self._unseen.clear()
             if survey:
                 survey.spoilt = True
@@ -96,24 +101,24 @@ class Schedule:
         if not self.calibrated.done:
             self._calibrate(survey, answer, now)
         self._unseen.difference_update(survey.invited)
-        if survey.why == "clock":  # the sleepers follow, as the allowance permits
-            self._why = "change"
+        if survey.why.afresh and self._why.afresh:  # the sleepers follow, as the allowance permits
+            self._why = Reason.CHANGE
         # Those that came late are not seen on credit, unless the center had no time to hear them.
-        if self._why == "start" and survey.whole and self._roster.limit == math.inf:
-            self._why = "return"
+        if self._why == Reason.START and survey.whole and self._roster.limit == math.inf:
+            self._why = Reason.RETURN
         self.pass_over(survey)
         sleepers = max(len(self._roster.live()) - self._allowance.budget, 1)
         self._passes += max(len(survey.invited) - self._allowance.budget, 1) / sleepers
         self._again.difference_update(survey.nodes)
         if survey.whole:
             self._known = survey.seen
-            if survey.seen.weight < self.calibrated.survey and survey.why in BRIEF:
+            if survey.seen.weight < self.calibrated.survey and survey.why.brief:
                 self._again = set(survey.nodes)
-        elif switched and survey.why != "routine" and not self._fits(self._roster.live()):
+        elif switched and survey.why != Reason.ROUTINE and not self._fits(self._roster.live()):
             # Beside the new set, the scouts that were passed over may be worth more.
             self._again = set(self._roster.live()) - set(survey.nodes)
         if not self._unseen:
-            self._why, self._unseen, self._again = "search", self._again, set()
+            self._why, self._unseen, self._again = Reason.SEARCH, self._again, set()
 
     def pass_over(self, survey: Survey) -> None:
         """Its nodes have had their turn."""
@@ -136,29 +141,32 @@ class Schedule:
                 return survey
             self.calibration = None  # all of its nodes are gone, so it starts again
         if now >= self.period_at:
-            self.note("period", live)
+            self.note(Reason.PERIOD, live)
         self._unseen.intersection_update(live)
         whole = self._roster.layout.only(live)
         known = self._known if self._known and whole.names <= self._known.layout.names else None
         if not live or (not self._unseen and (tuning.reselect_every or chosen.issuperset(live))):
             return None
-        why = self._why if self._unseen else "routine"
-        if why == "clock" and (in_use := whole.only(chosen)).nodes:
+        why = self._why if self._unseen else Reason.ROUTINE
+        if why.afresh and (in_use := whole.only(chosen)).nodes:
             return Survey(why, Covariances.tuned(in_use, tuning), self.calibrated.survey, False, 0)
         recall, self._recall = self._recall, False
-        if recall and self._known and self._known.weight and why != "period":
+        if recall and self._known and self._known.weight and why != Reason.PERIOD:
             remembered = self._known.layout.only(live)
             if remembered.names > chosen.intersection(live) and remembered.names & self._unseen:
                 return Survey(why, self._known.only(remembered), 0, False, self._errors(why))
 
-        samples = self._scout_samples if why in BRIEF else self.calibrated.survey
+        samples = self._scout_samples if why.brief else self.calibrated.survey
         if tuning.states:
             samples = math.ceil(samples * FOUND_SHARE)
-        spared = self._unchanged if why in BRIEF and known else set()
+        spared = self._unchanged if why.brief and known else set()
         if self._fits(live) and self._affords(why, live, samples / (1 + len(spared)), now):
+            # Fading alone would take dozens of surveys to get rid of a very loud one.
+            if not known or (now > self._known_since + 2 * tuning.memory and not why.brief):
+                known, self._known_since = None, now
             seen = known.only(whole) if known else Covariances.tuned(whole, tuning)
             survey = Survey(why, seen, samples, True, self._errors(why, whole=True))
-        elif self._fits(live) and (why in ("search", "routine") or self._patient(why)):
+        elif self._fits(live) and (why.idle or self._patient(why)):
             return None  # save up: a survey is worth more than its nodes two at a time
         else:
             if not (nodes := self._with_scouts(why, chosen, live, now)):
@@ -167,7 +175,7 @@ class Schedule:
             survey = Survey(why, seen, self._scout_samples, False, self._errors(why))
         for state in spared:
             self._spare(survey, state, self._known)
-        if why in FREE and tuning.reselect_every and not now < self.period_at < math.inf:
+        if why.free and tuning.reselect_every and not now < self.period_at < math.inf:
             self.period_at = now + tuning.reselect_every
         return survey
 
@@ -176,28 +184,27 @@ class Schedule:
         goes_on = calibration.goes_on(answer)
         if goes_on or self.calibration:
             samples = max(round(survey.seen.weight), tuning.survey_samples)
-            self.calibrated = Calibrated(samples, restless=True, done=not goes_on)
+            self.calibrated = Calibrated(samples, non_stationary=True, done=not goes_on)
         else:
-            self.calibrated = Calibrated(tuning.survey_samples, answer.restless)
+            self.calibrated = Calibrated(tuning.survey_samples, answer.non_stationary)
             if tuning.calibration and answer.episodes < 2:
                 self._hasty = calibration, now + EPISODE
         self.calibration = calibration if goes_on else None
-        owed = self._allowance.price(self._roster.cost(survey.invited), tuning.survey_samples)
-        owed = max(owed, tuning.overhead * self._allowance.budget * REPAYMENT)
-        self._allowance.forgive(0 if survey.why == "calibration" else owed, now)
+        if survey.why == Reason.CALIBRATION:
+            self._allowance.forgive(now)
 
-    def _patient(self, why: str) -> bool:
-        """On restless signals, scouts would cost more in all than a survey, and find less.
+    def _patient(self, why: Reason) -> bool:
+        """On non-stationary signals, scouts would cost more in all than a survey, and find less.
 
         So they would where the states have to be found first.
         """
-        return why == "change" and (self.calibrated.restless or bool(self._tuning.states))
+        return why == Reason.CHANGE and (self.calibrated.non_stationary or bool(self._tuning.states))
 
-    def _errors(self, why: str, whole: bool = False) -> float:
+    def _errors(self, why: Reason, whole: bool = False) -> float:
         """Each further pass over the sleepers asks for surer gains, so that a search ends."""
-        if why not in ("start", "change", "search"):
+        if not why.open:
             return SETTLED
-        first = 0 if whole and not self.calibrated.restless else SEARCHING
+        first = 0 if whole and not self.calibrated.non_stationary else SEARCHING
         return min(first + max(self._passes - 1, 0) / 2, SETTLED)
 
     @property
@@ -207,18 +214,18 @@ class Schedule:
     def _fits(self, nodes: Iterable[str]) -> bool:
         return self._roster.cost(nodes) <= self._roster.cap()
 
-    def _affords(self, why: str, nodes: list[str], samples: float, now: float) -> bool:
-        if why in FREE:
+    def _affords(self, why: Reason, nodes: list[str], samples: float, now: float) -> bool:
+        if why.free:
             return True
         allowance, reserve = self._allowance, 0.0
-        if why in ("routine", "search") and self._tuning.states:  # to find the states again
+        if why.idle and self._tuning.states:  # to find the states again
             reserve = allowance.reserve(self._roster.live(), self.calibrated.survey)
-        elif why == "routine" or (why == "search" and self.calibrated.restless):
+        elif why == Reason.ROUTINE or (why == Reason.SEARCH and self.calibrated.non_stationary):
             reserve = allowance.reserve(self._roster.live(), samples)
         return allowance.affords(self._roster.cost(nodes), samples, now, reserve)
 
     def _with_scouts(
-        self, why: str, chosen: frozenset[str], live: list[str], now: float
+        self, why: Reason, chosen: frozenset[str], live: list[str], now: float
     ) -> list[str]:
         """The set in use and as many sleepers as fit, the longest unseen first; or nothing."""
         required = self._tuning.require
@@ -229,14 +236,14 @@ class Schedule:
         )
         while stay and not self._fits(stay):
             stay.remove(max(stay, key=lambda node: node not in required))
-        if self._tuning.peak and why != "routine" and sleepers:
+        if self._tuning.peak and why != Reason.ROUTINE and sleepers:
             self._make_room(stay, sleepers[0])
         nodes = list(stay)
         for sleeper in sleepers:
             more = [*nodes, sleeper]
             if self._fits(more) and self._affords(why, more, self._scout_samples, now):
                 nodes = more
-        if len(nodes) > len(stay) and (why == "routine" or self._unseen.intersection(nodes)):
+        if len(nodes) > len(stay) and (why == Reason.ROUTINE or self._unseen.intersection(nodes)):
             return nodes
         return []
 

@@ -26,10 +26,12 @@ class SearchAllowance:
         return episode / self._tuning.rate if episode else FIRST_LOOK * self._tuning.horizon
 
     def is_free(self, now: float) -> bool:
-        """A first search that is about to end with nothing leaves no debt, so looks can follow."""
-        if 0 < self._free_until - now < FIRST_LOOK * self._tuning.horizon:
-            self._allowance.forgive(0, now)
         return now < self._free_until
+
+    def settle(self, now: float) -> None:
+        """A first search that is about to end with nothing leaves no debt, so more can follow."""
+        if 0 < self._free_until - now < FIRST_LOOK * self._tuning.horizon:
+            self._allowance.forgive(now)
 
     def affords(self, cost: float, samples: float, now: float) -> bool:
         """A look, and no fewer than these samples of each state."""

@@ -6,16 +6,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from statistics import median_low
 
+from fusion.center.planning.reasons import Reason
 from fusion.protocol.messages import LABELS, Label
 from fusion.signals.covariance import Covariances
 from fusion.signals.segment import Segment
 
-PATIENCE = 2  # rounds of samples that a node may miss
+MAY_MISS = 2  # rounds of samples, for one node; a link that loses half of them still takes part
 
 
 @dataclass(eq=False)
 class Survey:
-    why: str
+    why: Reason
     seen: Covariances
     samples: int  # of each state, in one round; 0 for a survey from memory
     whole: bool  # it holds every live node
@@ -46,18 +47,20 @@ class Survey:
         self.needed = dict.fromkeys(LABELS, self.samples)
         self._absences.clear()
 
-    def learn(self, segment: Segment, streaming: Mapping[str, int], settling: int) -> None:
-        """streaming: the first sample of each node that is awake; the segment may be older.
+    def learn(self, segment: Segment, streaming: Mapping[str, int], settling: int) -> bool:
+        """Returns whether the segment was of use.
 
+        streaming: the first sample of each node that is awake; the segment may be older.
         settling: the samples after waking that a node's filter makes doubtful.
         """
         if self.seen.layout.names <= segment.layout.names:
             self.streamed += segment.count
-        if not (segment.state and segment.teaches):
-            return
+        if not (segment.state and segment.trains):
+            return False
         if self.seen.learn(segment):
             self.needed[segment.state] -= segment.count
-        elif self.samples and all(streaming.get(n, math.inf) <= segment.index for n in self.nodes):
+            return True
+        if self.samples and all(streaming.get(n, math.inf) <= segment.index for n in self.nodes):
             # One node on a very poor link must not hold up the survey of all the others.
             self._doubted.update(dict.fromkeys(segment.doubtful, segment.count))
             present = segment.layout.names - {
@@ -67,9 +70,10 @@ class Survey:
             self._absences.update(dict.fromkeys(absent, segment.count))
             worst, missed = max(self._absences.items(), key=lambda item: item[1], default=("", 0))
             typical = median_low(self._absences[node] for node in self.nodes)
-            if missed > PATIENCE * self.samples + 2 * typical:
+            if missed > MAY_MISS * self.samples + 2 * typical:
                 del self._absences[worst]
                 self.keep(set(self.nodes) - {worst})
+        return False
 
     def keep(self, nodes: Iterable[str]) -> None:
         part = self.seen.layout.only(nodes)

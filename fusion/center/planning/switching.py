@@ -1,6 +1,6 @@
 """Whether a selection's result is worth a switch: only for a gain above estimation noise.
 
-On restless signals the gain must hold on held-out episodes, by the spread between them. On steady
+On non-stationary signals the gain must hold on held-out episodes, by the spread between them. On steady
 ones each sample is evidence, and theory gives the error with no need to hold any out.
 """
 
@@ -8,15 +8,17 @@ import math
 from dataclasses import dataclass
 
 from fusion.center.adaptive import AdaptiveFilter
+from fusion.center.planning.reasons import Reason
 from fusion.center.planning.request import Answer, Request
 from fusion.center.planning.survey import Survey
+from fusion.center.verdict import SHORTFALL
 from fusion.protocol.messages import Selection
 from fusion.selection.problem import COST_SLACK
 from fusion.signals.covariance import Covariances
 from fusion.signals.filterbank import Filterbank
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter
-from fusion.validation.held_out import DB, LEAST_GAIN, Estimate
+from fusion.validation.held_out import DB, LEAST_GAIN, SURE, Estimate
 
 PROMISING = 0.8  # standard errors of gain that earn the same scouts another round
 MOST_ROUNDS = 6  # of the same scouts
@@ -31,6 +33,7 @@ class Decision:
     switch: bool
     note: str
     extend: bool = False
+    afresh: bool = False  # the filter in use is spoilt, so the survey's takes its place
 
     def message(self, time: float, why: str, calibrating: bool) -> Selection:
         expected = self.expected.provisional if self.expected and calibrating else self.expected
@@ -47,39 +50,49 @@ class Decision:
 
 
 def decide(
-    request: Request, answer: Answer, survey: Survey, adaptive: AdaptiveFilter | None
+    request: Request,
+    answer: Answer,
+    survey: Survey,
+    adaptive: AdaptiveFilter | None,
+    delivered: Estimate | None,
 ) -> Decision:
+    """delivered: what the set in use has given in this scene."""
     seen, best = request.seen, answer.best
     among = f"of {len(seen.layout.nodes)} seen"
-    # One episode of restless signals says nothing about the next.
-    telling = answer.episodes > 1 or not answer.restless
+    # One episode of non-stationary signals says nothing about the next.
+    telling = answer.episodes > 1 or not answer.non_stationary
     new, present = (answer.held_out, answer.present) if telling else (None, None)
 
-    def take(note: str) -> Decision:
-        return Decision(best, answer.grq_db, new, answer.optimal, True, f"{note} ({among})")
+    def take(note: str, afresh: bool = False) -> Decision:
+        switch = not (adaptive and best == adaptive.layout)
+        note = f"{note} ({among})"
+        return Decision(best, answer.grq_db, new, answer.optimal, switch, note, afresh=afresh)
 
     if not adaptive:
         return take("first set")
     old = adaptive.layout
-    if survey.why == "clock":
-        return take("a clock jumped")
+    cause = _forced(request, survey, old, best) if best != old else None
+    if survey.why == Reason.CLOCK:
+        return take(cause or "learned afresh, with new delays", afresh=True)
+    if survey.why.afresh or _falls_short(delivered, present):
+        return take(cause or "learned afresh, since the output fell short", afresh=True)
     # Once there is enough output, what the set has delivered is the best guide to what it will.
-    known = filter(None, [adaptive.delivered.estimate(), new if best == old else None])
+    known = filter(None, [delivered, new if best == old else None])
     expected = min(known, key=lambda estimate: estimate.error, default=present)
     if best == old:
         return Decision(old, answer.grq_db, expected, answer.optimal, False, f"same set ({among})")
-    if cause := _forced(request, survey, old, best):
+    if cause:
         return take(cause)
 
-    restless = answer.restless or adaptive.calibrated.restless
+    non_stationary = answer.non_stationary or adaptive.calibrated.non_stationary
     challenger = Filterbank(seen.only(best), answer.loading).whole
     if old.names <= seen.layout.names:
         holder = Filterbank(seen.only(old), answer.loading).whole
-        gain = answer.gain if restless else _sampled_gain(seen, challenger, holder)
+        gain = answer.gain if non_stationary else _sampled_gain(seen, challenger, holder)
     else:  # some of it stood aside for the scouts, so it was measured on other samples
         holder = adaptive.bank.whole
-        had = (expected if restless else None) or Estimate(holder.grq_db, 0)
-        has = new if restless else _unflattered(seen, challenger)
+        had = (expected if non_stationary else None) or Estimate(holder.grq_db, 0)
+        has = new if non_stationary else _unflattered(seen, challenger)
         gain = has and Estimate(has.db - had.db, math.hypot(has.error, had.error))
     grq_db = holder.grq_db
     if not gain:
@@ -90,6 +103,13 @@ def decide(
     note = f"kept: another set gains only {gain.db:.2f} ± {gain.error:.2f} dB ({among})"
     extend &= gain.db > PROMISING * gain.error
     return Decision(old, grq_db, expected, False, False, note, extend)
+
+
+def _falls_short(delivered: Estimate | None, surveyed: Estimate | None) -> bool:
+    """Whether the filter in use gives far less than the survey's filter for the same nodes."""
+    if not (delivered and surveyed):
+        return False
+    return surveyed.db - delivered.db > SHORTFALL + SURE * math.hypot(surveyed.error, delivered.error)
 
 
 def _forced(request: Request, survey: Survey, old: Layout, best: Layout) -> str | None:
@@ -103,7 +123,7 @@ def _forced(request: Request, survey: Survey, old: Layout, best: Layout) -> str 
         return "a required node is back"
     if any(tuning.cost([*old.nodes, node]) <= budget for node in best.names - old.names):
         return "the budget has room for more"
-    if survey.why == "calibration":
+    if survey.why == Reason.CALIBRATION:
         return f"best on {request.seen.weight / tuning.rate:.3g} s of each state"
     return None
 

@@ -1,1 +1,1 @@
-"""Has the scene changed? Judged from the awake nodes alone, for steady or restless signals."""
+"""Has the scene changed? Judged from the awake nodes alone, for steady or non-stationary signals."""

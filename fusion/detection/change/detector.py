@@ -24,7 +24,7 @@ class Calibrated:
     """What the first survey has found out about the signals."""
 
     survey: int  # the samples of each state that a survey needs
-    restless: bool = False  # they change from one episode to the next
+    non_stationary: bool = False  # they change from one episode to the next
     done: bool = True  # until then there are no alarms
 
 

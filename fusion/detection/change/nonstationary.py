@@ -1,4 +1,4 @@
-"""Restless signals: each episode is held against the last few, by the usual step between episodes.
+"""Non-stationary signals: each episode is held against the last few, by the usual step between episodes.
 
 Windows within an episode would err together, and follow its own ups and downs. The usual step is a
 median, so that neither an artefact nor a change that went unnoticed widens it.
@@ -16,8 +16,9 @@ from fusion.detection.change.detector import (
 )
 from fusion.protocol.messages import LABELS, Label
 from fusion.signals.covariance import Covariances
-from fusion.signals.episodes import pooled
+from fusion.signals.episodes import REMEMBERED, pooled
 from fusion.signals.segment import Segment
+from fusion.validation.held_out import MEDIAN_TO_SPREAD
 
 # Of an episode's evidence: one of the target state raises the alarm at three spreads. One of noise
 # is never enough alone, since the target may have spilt into it.
@@ -25,8 +26,6 @@ WORTH = {"target": 7.0, "noise": 1.5}
 LEAST_SPREAD = 1.0  # dB
 SHORTEST = 16  # samples; shorter episodes are joined
 FIRST_STEPS = [1.0] * 3  # dB
-REMEMBERED = 32  # steps
-MEDIAN_TO_SPREAD = 1.48
 
 
 @dataclass

@@ -36,10 +36,9 @@ class StateDetector:
         self._horizon = math.ceil(horizon / self.window)
         self._scene = Scene(self._cutter.weights, self._horizon)
         self.searching_since: int | None = 0
-        self.lost = False  # a search has just begun; for the planner to read and clear
         self.unfit = False  # the search began because windows fitted neither state
         self.decided = 0  # up to this sample
-        self.spans: list[Span] = []  # new decisions; for the owner to read and clear
+        self.spans: list[Span] = []  # the decisions that nobody has taken
         self._undecided: deque[Window] = deque()
         self._open: list[Window] = []  # the newest, whose probabilities may still change
         self._before = 0.5  # the probability of the target state before those
@@ -72,6 +71,10 @@ class StateDetector:
         if self._undecided and self._undecided[0].start < self._scene.windows[0].start:
             self.decide(self._scene.windows[0].start)
         return windows
+
+    def take_decisions(self) -> list[Span]:
+        spans, self.spans = self.spans, []
+        return spans
 
     def decide(self, stop: int) -> None:
         """Wait no longer for the samples before this one."""
@@ -129,7 +132,7 @@ class StateDetector:
         if since is None:
             if (since := self._lost_since()) is not None:
                 self.decide(since)
-                self.searching_since, self.lost = since, True
+                self.searching_since = since
                 self.unfit = not self._scene.windows[-1].odds
                 self._scene.begin_search()
         elif self._episode[1] > since and not any(w.strange for w in self._lately(2)):

@@ -65,9 +65,9 @@ def search(x: Array, weights: Array, changes: int, rng: np.random.Generator) -> 
 def pointed(x: Array, weights: Array, told: Array) -> Array:
     """The same, for the source that the user means. told: 1, 0 or NaN for each window."""
     known = ~np.isnan(told)
-    taught = known if 0 in told else np.full(len(told), True)  # else the rest stands for noise
-    labels, samples = np.nan_to_num(told[taught]), taught.sum() * x.shape[3]
-    sums = scatter(x[:, :, taught], labels) / samples, scatter(x[:, :, taught]) / samples
+    labelled = known if 0 in told else np.full(len(told), True)  # else the rest stands for noise
+    labels, samples = np.nan_to_num(told[labelled]), labelled.sum() * x.shape[3]
+    sums = scatter(x[:, :, labelled], labels) / samples, scatter(x[:, :, labelled]) / samples
     level = Directions.of(*sums, float(labels.clip(1e-6, 1 - 1e-6).mean())).levels(x, weights)[0]
     target = np.where(known, told, _upper_half(level))
     for _ in range(ROUNDS):  # the directions stay, or they would turn to the clearest source

@@ -10,7 +10,7 @@ from fusion.protocol.messages import Found, Label
 from fusion.settings import Tuning
 from fusion.signals.models import model_for
 from fusion.signals.segment import Segment
-from fusion.signals.states import Span, States
+from fusion.signals.states import LostTarget, Span, States
 
 MOST_BYTES = 1 << 26  # of samples that wait for a search
 
@@ -24,26 +24,29 @@ class FoundStates:
         self._guard = self.detector.window + -(-tuning.guard_samples // model.hop) * model.hop
         self._states = States(tuning.history, tuning.episode_samples, self._guard)
         self._waiting: deque[Segment] = deque()
-        self._bytes = self._stop = 0
+        self._bytes = 0
+        self.stop = 0  # the sample after the newest
         self._announced: Label | None = None
-        self._events: list[Span | Found] = []
 
     @property
     def held(self) -> int:
         """Samples that have come and have not been decided."""
-        return max(self._stop - self.detector.decided, 0) if self._stop else 0
+        return max(self.stop - self.detector.decided, 0) if self.stop else 0
 
-    def take(self, segment: Segment) -> Iterator[Segment]:
+    def take(self, segment: Segment) -> Iterator[Segment | Span | Found | LostTarget]:
         """In pieces that carry the first guess of their state, to be filtered."""
         detector, before = self.detector, self.detector.state
-        if not self._stop:
+        followed = detector.searching_since is None
+        if not self.stop:
             detector.decided = segment.index - segment.index % detector.window
         guesses = [(window.start, window.state) for window in detector.take(segment)]
         self._waiting.append(replace(segment, cache={}))
-        self._bytes, self._stop = self._bytes + segment.samples.nbytes, segment.stop
+        self._bytes, self.stop = self._bytes + segment.samples.nbytes, segment.stop
         if self._bytes > MOST_BYTES:
             detector.decide(self._waiting[0].stop + self._guard)
-        self._collect()
+        yield from self._decisions()
+        if followed and detector.searching_since is not None:
+            yield LostTarget(detector.unfit)
         if segment.state:
             yield segment
             return
@@ -53,7 +56,7 @@ class FoundStates:
         for (start, stop), (_, state) in zip(pairwise(edges), changes, strict=True):
             yield segment.cut(start, stop, state, False)
 
-    def lessons(self, stop: int) -> Iterator[Segment]:
+    def training_data(self, stop: int) -> Iterator[Segment]:
         """The samples before `stop` that have been decided or told, to be learned from."""
         waiting, ready = self._waiting, min(stop, self.detector.decided - self._guard)
         ready -= ready % self._hop
@@ -72,27 +75,22 @@ class FoundStates:
                 return
             self._bytes -= waiting.popleft().samples.nbytes
 
-    def flush(self) -> None:
-        self.detector.flush(self._stop)
-        self._collect()
+    def flush(self) -> Iterator[Span | Found]:
+        self.detector.flush(self.stop)
+        yield from self._decisions()
 
-    def events(self) -> list[Span | Found]:
-        """The decisions since the last call, and the changes of state among them."""
-        events, self._events = self._events, []
-        return events
-
-    def _collect(self) -> None:
+    def _decisions(self) -> Iterator[Span | Found]:
+        """The new ones, and the changes of state among them."""
         detector = self.detector
-        for span in detector.spans:
+        for span in detector.take_decisions():
             self._states.set(span.start, span.state)
-            self._events.append(span)
+            yield span
             if span.state:  # the doubt at each change is not worth a message
-                self._announce(span.start, span.state)
-        detector.spans.clear()
+                yield from self._announce(span.start, span.state)
         if detector.searching_since is not None and detector.unfit:
-            self._announce(detector.decided, None)
+            yield from self._announce(detector.decided, None)
 
-    def _announce(self, index: int, state: Label | None) -> None:
+    def _announce(self, index: int, state: Label | None) -> Iterator[Found]:
         if state != self._announced:
             self._announced = state
-            self._events.append(Found(state=state, index=index, rate=self._rate))
+            yield Found(state=state, index=index, rate=self._rate)

@@ -7,9 +7,9 @@ from typing import get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from fusion.center.verdict import Kind
 from fusion.live.dashboard.view import NodeState, View
 from fusion.protocol.messages import LABELS
-from fusion.results.verdict import Kind
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 # The causes of loss that are not counted in messages.
@@ -37,6 +37,7 @@ def _gauges(view: View) -> Iterator[Metric]:
     yield verdict
     for name, meaning, value in (
         ("expected_grq_db", "GRQ expected on new samples; 0 is chance.", view.expected_db),
+        ("measured_db", "GRQ of the output in its last episodes.", view.measured_db),
         ("uptime_seconds", "Time since the center started.", view.time),
         ("broker_connected", "1 while the broker is connected.", view.connected),
         ("waiting", "1 while the center cannot make output yet.", bool(view.waiting_for)),
@@ -90,10 +91,13 @@ def _nodes(view: View) -> Iterator[Metric]:
         nodes.add_metric([state], counts[state])
     rates = GaugeMetricFamily("wakeset_node_rate_hertz", "Samples a second.", labels=["node"])
     feeding = GaugeMetricFamily("wakeset_node_feeding", "1 if it is filtered.", labels=["node"])
+    faults = GaugeMetricFamily("wakeset_node_fault", "1 while it lasts.", labels=["node", "fault"])
     for node in view.nodes:
+        if node.fault:
+            faults.add_metric([node.name, node.fault.value], 1)
         rates.add_metric([node.name], node.rate)
         feeding.add_metric([node.name], node.state == "feeding")
-    yield from (nodes, rates, feeding)
+    yield from (nodes, rates, feeding, faults)
     for name, meaning, values in (
         ("offset_seconds", "How far its clock is ahead.", [n.offset_s for n in view.nodes]),
         ("drift_ppm", "How fast its clock gains.", [n.drift_ppm for n in view.nodes]),

@@ -4,8 +4,9 @@ from typing import Literal, Protocol
 
 from msgspec import Struct
 
+from fusion.center.verdict import Kind
+from fusion.health.judgement import Fault
 from fusion.protocol.messages import Label, Selection
-from fusion.results.verdict import Kind
 
 NodeState = Literal["feeding", "looked at", "waking", "asleep", "ignored", "lost", "faulty"]
 TracePoint = tuple[float, float, float, Label | None]  # time, least y1, greatest y1, state
@@ -15,6 +16,7 @@ HistoryPoint = tuple[float, float | None, float]  # time, SNR in dB, kbit/s
 class NodeView(Struct, frozen=True, kw_only=True):
     name: str
     state: NodeState
+    fault: Fault | None = None  # why it is lost or faulty
     rate: float  # measured samples a second
     offset_s: float | None = None  # by which its clock is ahead; None until that is measured
     drift_ppm: float | None = None
@@ -37,6 +39,7 @@ class View(Struct, frozen=True, kw_only=True):
     whole_budget: bool  # only whole numbers are allowed
     nodes: list[NodeView]
     expected_db: float | None  # the last selection's GRQ on new samples
+    measured_db: float | None = None  # the output's GRQ in its last episodes
     verdict: Kind
     warning: str  # the verdict in words; empty if there is nothing to warn of
     overload: str = ""  # in words; empty if the center takes all that comes

@@ -1,1 +1,1 @@
-"""Where samples come from: our own nodes or foreign devices, both behind `feed.Feed`."""
+"""Where samples come from: our own nodes or third-party devices, both behind `feed.Feed`."""

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 from fusion.limits import MAX_CHANNELS
 from fusion.live.drops import Drop
-from fusion.live.feed_table import CHANNEL, MAX_FOREIGN_NODES, FeedTable
+from fusion.live.feed_table import CHANNEL, MAX_THIRD_PARTY_NODES, FeedTable
 from fusion.live.feeds.reading import Reading
 from fusion.live.mqtt import topics
 from fusion.protocol.messages import Unreadable
 
-MAX_DEVICES = 4 * MAX_FOREIGN_NODES  # past these, the longest silent is forgotten
+MAX_DEVICES = 4 * MAX_THIRD_PARTY_NODES  # past these, the longest silent is forgotten
 MAX_WAITING = 1 << 20  # values of all devices that wait for their other axes
 
 

@@ -1,18 +1,17 @@
-"""Foreign devices, made to look like our own nodes: blocks and statuses in, commands out.
+"""Third-party devices, made to look like our own nodes: blocks and statuses in, commands out.
 
 A device does not acknowledge. Data shows that it has woken, and silence that it sleeps. One message
 after a command to sleep shows nothing: Tasmota answers each such command with a last report.
 """
 
 import json
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.roster import Roster
-from fusion.clocks.jump import Jump
+from fusion.clocks.delays import Delays, Retimed
 from fusion.live.config import CommandTable, Config
 from fusion.live.drops import Drop
 from fusion.live.feeds.feed import CLOCK_ERROR, GUARD, Feed
@@ -60,14 +59,15 @@ class DeviceFeed(Feed):
         self._devices: dict[str, Device] = {}
         self._settling: dict[str, Device] = {}  # told to sleep, and not yet silent for long enough
         self.topics, self.source = self._reader.topics, table.source
-        self.requests = self._reader.parser.requests
         # The channels of one device share its clock.
         self._clock_error = CLOCK_ERROR if table.names_devices else 0.0
         self.can_sleep, self.topic_rate = config.command is not None, table.rate
         if former:  # sleeping devices will not announce themselves
             self._tune(max(former.values()))
 
-    def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Message]:
+    def receive(
+        self, topic: str, payload: bytes, retained: bool, now: float
+    ) -> list[Message | Retimed]:
         if topic.startswith(self.wire.root):
             return []
         released = self._reader.receive(topic, payload, retained, now)
@@ -75,10 +75,32 @@ class DeviceFeed(Feed):
             self._tune(len(released[0].values))
         for name in {samples.node for samples in released} & self._devices.keys():
             self._devices[name].messages += 1
-        messages: list[Message] = [m for samples in released for m in self._take(samples, now)]
+        messages: list[Message | Retimed] = [m for new in released for m in self._take(new, now)]
+        if released and (retimed := self._retimed(released[-1], now)):
+            messages.append(retimed)
         if self._reader.parser.dead:
             messages += self._deaths()
         return messages
+
+    def take_requests(self) -> list[Publish]:
+        requests = self._reader.parser.requests.copy()
+        self._reader.parser.requests.clear()
+        return requests
+
+    def forget(self, node: str) -> None:
+        for table in (self._devices, self._settling):
+            table.pop(node, None)
+        self._reader.forget(node)
+        self.delays.forget(node)
+
+    def _retimed(self, samples: Samples, now: float) -> Retimed | None:
+        """The timeline follows each device's arrivals. `Delays` may correct its stamps."""
+        device, stop = self._devices[samples.node], samples.index + samples.values.shape[1]
+        if not (device.awake and self._clock_error):
+            return None
+        if retimed := self.delays.arrived(device.name, samples.index, stop, now):
+            device.stop = -1  # the block being filled has the old times
+        return retimed and retimed._replace(resumes=retimed.resumes + stop - samples.index)
 
     def _deaths(self) -> Iterator[Status]:
         """A device that has died is gone at once, and is new when its samples come again."""
@@ -126,8 +148,9 @@ class DeviceFeed(Feed):
         }
         self.tuning = self._tuning = self._config.fusion.resolved(rate, {"any": channels}, **usual)
         self._block = self._tuning.block_samples
+        self.delays = Delays(self._tuning, self._reader.move)
 
-    def _take(self, samples: Samples, now: float) -> Iterator[Block | Status]:
+    def _take(self, samples: Samples, now: float) -> Iterator[Block | Status | Retimed]:
         if not (device := self._devices.get(samples.node)):
             device = self._devices[samples.node] = Device(samples.node, len(samples.values))
             device.confirmed, device.heard_at = False, now
@@ -136,8 +159,7 @@ class DeviceFeed(Feed):
         device.heard_at = now
         if samples.jump is not None:
             # Its clock was last seen through our own backlog, so the jump may be ours.
-            seconds = 0.0 if device.unread else samples.jump
-            self.jumps.append(Jump(device.name, seconds, samples.index))
+            yield Retimed(device.name, samples.index, 0.0 if device.unread else samples.jump)
         device.unread = False
         if not device.awake:
             # It has woken by itself, as after a power cut.
@@ -185,7 +207,7 @@ class DeviceFeed(Feed):
                 device.confirmed = True
                 yield self._status(device, False)
 
-    def wake_all(self, roster: Roster) -> Iterator[Publish]:
+    def wake_all(self, commands: Iterable[Command]) -> Iterator[Publish]:
         for name in self._devices:
             yield from self._tell(name, True)
 

@@ -3,8 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterable
 
-from fusion.center.roster import Roster
-from fusion.clocks.jump import Jump
+from fusion.clocks.delays import Delays, Retimed
 from fusion.live.config import Config
 from fusion.live.mqtt.client import Publish
 from fusion.protocol.messages import Command, Message, State, Status
@@ -23,11 +22,10 @@ class Feed(ABC):
     can_sleep = True
     topic_rate = 0.0  # the most samples a second on one topic, if that is known beforehand
     tuning: Tuning | None = None  # once the rate and the channels are known
+    delays: Delays  # from then on
 
     def __init__(self, config: Config) -> None:
         self._config, self.wire = config, Wire(config.network)
-        self.jumps: list[Jump] = []  # for the hub to take
-        self.requests: list[Publish] = []  # likewise: what the format needs to ask of devices
 
     @property
     def wrong_rate(self) -> str:
@@ -35,14 +33,16 @@ class Feed(ABC):
         return ""
 
     @abstractmethod
-    def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Message]:
+    def receive(
+        self, topic: str, payload: bytes, retained: bool, now: float
+    ) -> list[Message | Retimed]:
         """Blocks and statuses, with `tuning` set before the first. May raise `Unreadable`."""
 
     @abstractmethod
     def command(self, command: Command, now: float) -> Iterable[Status | Publish]: ...
 
     @abstractmethod
-    def wake_all(self, roster: Roster) -> Iterable[Publish]: ...
+    def wake_all(self, commands: Iterable[Command]) -> Iterable[Publish]: ...
 
     @abstractmethod
     def rate_of(self, node: str, now: float) -> float:
@@ -51,6 +51,14 @@ class Feed(ABC):
     @abstractmethod
     def sender_of(self, topic: str) -> str | None:
         """Whose samples a topic carries: the node, if it tells. None if it must always be read."""
+
+    @abstractmethod
+    def forget(self, node: str) -> None:
+        """The center has, so the node is new if it comes again."""
+
+    def take_requests(self) -> list[Publish]:
+        """What the format has needed to ask of devices since the last call."""
+        return []
 
     def unread(self, node: str, at: float) -> Iterable[Status]:
         """A message of this node came at that time, and was dropped unparsed."""

@@ -1,46 +1,56 @@
 """Nodes that speak our own protocol."""
 
 from collections import deque
+from collections.abc import Iterable, Iterator
 from urllib.parse import unquote
 
-from fusion.center.roster import Roster
-from fusion.clocks.delays import CounterShifts
+from msgspec.structs import replace
+
+from fusion.clocks.delays import AGREE, SLACK, Delays, Retimed
 from fusion.errors import InputError
-from fusion.limits import LEAST_RATE
+from fusion.limits import LEAST_RATE, MAX_NODES
 from fusion.live.config import Config
 from fusion.live.feeds.feed import CLOCK_ERROR, GUARD, Feed
 from fusion.live.mqtt.client import Publish
-from fusion.protocol.messages import Block, Command, Message, State, Status, Unreadable
+from fusion.protocol.messages import MAX_INDEX, Block, Command, Message, State, Status, Unreadable
 
-MAX_NAMES, ARRIVALS = 4096, 16
+ARRIVALS = 16  # of each node, to measure its rate
 
 
 class NodeFeed(Feed):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
+        self._boots: dict[str, int] = {}  # of the counters that have been placed, the oldest first
         self._arrivals: dict[str, deque[tuple[float, int]]] = {}
         self.topics, self.source = self.wire.to_center[:-1], config.network
 
-    def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Message]:
+    def receive(
+        self, topic: str, payload: bytes, retained: bool, now: float
+    ) -> list[Message | Retimed]:
         match message := self.wire.decode(topic, payload):
             case Block() if retained:
                 raise Unreadable("stale", "a retained block")
-            case Block(node=node):
+            case Block():
                 self._tune(0.0, len(message.samples))
-                if node in self._arrivals or len(self._arrivals) < MAX_NAMES:
-                    arrivals = self._arrivals.setdefault(node, deque(maxlen=ARRIVALS))
-                    arrivals.append((now, message.stop - message.index))
-                return [self._shifts.block(message, now)]
+                return list(self._shifted(message, now))
             case Status():
                 self._tune(*((message.rate, message.channels) if message.online else (0.0, 1)))
-                return [self._shifts.status(message, now)]
+                return [replace(message, since=self._since(message, now))]
         return []
 
     def command(self, command: Command, now: float) -> list[Publish]:
-        return [Publish(*self.wire.encode(self._shifts.command(command)))]
+        if command.resend is not None:
+            own = (command.resend - self.delays.shift(command.node)) % MAX_INDEX
+            command = replace(command, resend=own)
+        return [Publish(*self.wire.encode(command))]
 
-    def wake_all(self, roster: Roster) -> list[Publish]:
-        return [Publish(*self.wire.encode(command), qos=1) for command in roster.release()]
+    def wake_all(self, commands: Iterable[Command]) -> list[Publish]:
+        return [Publish(*self.wire.encode(command), qos=1) for command in commands]
+
+    def forget(self, node: str) -> None:
+        self._boots.pop(node, None)
+        self._arrivals.pop(node, None)
+        self.delays.forget(node)
 
     def rate_of(self, node: str, now: float) -> float:
         """From arrival to arrival, so that blocks do not make it jump."""
@@ -53,7 +63,40 @@ class NodeFeed(Feed):
         return unquote(topic.split("/")[-2]) if topic.endswith("/data") else None
 
     def index_of(self, state: State, now: float) -> int | None:
-        return self._shifts.state(state, now) if self.tuning else None
+        """An index that fits no known counter is taken to mean now."""
+        if self.tuning and state.index is not None:
+            indices = [state.index + shift for shift in self.delays.shifts()]
+            rate, most = self.tuning.rate, 2 * (SLACK + self.tuning.wait)
+            return next((index for index in indices if abs(index / rate - now) <= most), None)
+        return None
+
+    def _shifted(self, block: Block, now: float) -> Iterator[Block | Retimed]:
+        node, delays = block.node, self.delays
+        before, known = delays.shift(node), node in self._boots
+        if self._boots.get(node) != block.boot:
+            if not known and len(self._boots) >= 2 * MAX_NODES:  # the center has refused most
+                self.forget(next(iter(self._boots)))
+            self._boots[node] = block.boot
+            delays.place(node, block.stop, now)
+        if (shift := delays.shift(node)) != before and known:
+            back = (before - shift) / self._rate
+            yield Retimed(node, block.index + shift, back * (abs(back) > SLACK))
+        if not block.resent and (
+            retimed := delays.arrived(node, block.index + shift, block.stop + shift, now)
+        ):
+            yield retimed
+        arrivals = self._arrivals.setdefault(node, deque(maxlen=ARRIVALS))
+        arrivals.append((now, block.stop - block.index))
+        shift = delays.shift(node)
+        yield replace(block, index=block.index + shift) if shift else block
+
+    def _since(self, status: Status, now: float) -> int:
+        """If in doubt, it is late: else the center would wait for samples never taken."""
+        late = round((now + status.latency + AGREE) * self._rate)
+        if self._boots.get(status.node) == status.boot:
+            own = status.since + self.delays.shift(status.node)
+            return min(own, late + round(SLACK * self._rate))
+        return status.since if abs(status.since / self._rate - now) < SLACK else late
 
     def _tune(self, stated_rate: float, channels: int) -> None:
         if self.tuning:
@@ -67,5 +110,4 @@ class NodeFeed(Feed):
             )
         except InputError as error:
             raise Unreadable("other rate", str(error)) from None
-        self.tuning, self._shifts = tuning, CounterShifts(rate, tuning.wait)
-        self.jumps = self._shifts.jumps
+        self.tuning, self.delays, self._rate = tuning, Delays(tuning), rate

@@ -1,10 +1,8 @@
-"""Foreign devices' messages in, their samples on the center's grid out."""
-
-import logging
+"""Third-party devices' messages in, their samples on the center's grid out."""
 
 from fusion.limits import MAX_NAME_BYTES
 from fusion.live.drops import Drop
-from fusion.live.feed_table import CHANNEL, MAX_FOREIGN_NODES, FeedTable
+from fusion.live.feed_table import CHANNEL, MAX_THIRD_PARTY_NODES, FeedTable
 from fusion.live.feeds.axes import AxisJoiner, OneTopic
 from fusion.live.feeds.payloads.formats import FORMATS
 from fusion.live.feeds.reading import Reading
@@ -14,9 +12,8 @@ from fusion.live.mqtt import topics
 from fusion.protocol.messages import Unreadable
 from fusion.protocol.wire import valid_name
 
-MAX_NEWCOMERS = 2 * MAX_FOREIGN_NODES
-
-log = logging.getLogger("wakeset")
+MAX_NEWCOMERS = 2 * MAX_THIRD_PARTY_NODES
+QUIET = 60.0  # seconds, besides a few samples' time, after which a device gives up its place
 
 
 class Reader:
@@ -36,7 +33,6 @@ class Reader:
         self._listed = frozenset(table.nodes)
         self._mappings = ClockMaps(1 / table.rate, wait)
         self._other_rates: dict[str, float] = {}  # of the nodes that are far from feed.rate
-        self._warned = False
         self._nodes: dict[str, Timeline] = {}
         # Names that have given no samples yet. Junk can only push out others of these.
         self._newcomers: dict[str, Timeline] = {}
@@ -45,6 +41,15 @@ class Reader:
         """Samples a second, measured while the node streams."""
         node = self._device_of.get(node, node)
         return self._nodes[node].resampler.measured_rate if node in self._nodes else 0.0
+
+    def move(self, node: str, samples: int) -> bool:
+        """Correct a device's stamps by so many samples, if they are what times it."""
+        return node in self._nodes and self._nodes[node].move(samples / self._table.rate)
+
+    def forget(self, node: str) -> None:
+        device = self._device_of.pop(node, node)
+        self._nodes.pop(device, None)
+        self._other_rates.pop(device, None)
 
     def node_of(self, topic: str) -> str | None:
         """The one node whose samples a topic carries; None if it must be read in any case."""
@@ -72,7 +77,7 @@ class Reader:
         for reading in readings:
             if self._one_topic and not self._one_topic.admits(topic, reading, now):
                 continue
-            timeline = self._nodes.get(node := reading.node) or self._newcomer(node)
+            timeline = self._nodes.get(node := reading.node) or self._newcomer(node, now)
             if timeline and (new := timeline.add(reading, now)):
                 if node not in self._nodes:
                     self._nodes[node] = self._newcomers.pop(node)
@@ -104,11 +109,8 @@ class Reader:
     def _note_rate(self, node: str, rate: float | None) -> None:
         if rate is None:
             self._other_rates.pop(node, None)
-            return
-        self._other_rates[node] = rate
-        if not self._warned:
-            self._warned = True
-            log.warning("%s", self.wrong_rate)
+        else:
+            self._other_rates[node] = rate
 
     def read(self, topic: str, payload: bytes, retained: bool = False) -> list[Reading]:
         if not (match := self._match(topic)):
@@ -120,7 +122,7 @@ class Reader:
         readings = self.parser.read(topic, payload, node)
         return self._axes.join(topic, readings) if self._axes else readings
 
-    def _newcomer(self, node: str) -> Timeline | None:
+    def _newcomer(self, node: str, now: float) -> Timeline | None:
         names = self.nodes_of(node)
         if bad := [name for name in names if len(name) > MAX_NAME_BYTES or not valid_name(name)]:
             self._drop(
@@ -128,8 +130,8 @@ class Reader:
             )
         elif self._listed and self._listed.isdisjoint(names):
             self._drop("unlisted node", f"{node!r} is not in feed.nodes")
-        elif (len(self._nodes) + 1) * len(names) > MAX_FOREIGN_NODES:
-            self._drop("too many nodes", f"no room for {node!r} after {MAX_FOREIGN_NODES}")
+        elif (len(self._nodes) + 1) * len(names) > MAX_THIRD_PARTY_NODES and not self._evict(now):
+            self._drop("too many nodes", f"no room for {node!r} after {MAX_THIRD_PARTY_NODES}")
         else:
             timeline = self._newcomers.pop(node, None) or Timeline(
                 node, self._table.rate, self._mappings, self._drop
@@ -141,3 +143,11 @@ class Reader:
                 self._drop("too many nodes", f"{oldest!r} gave no samples, and is forgotten")
             return timeline
         return None
+
+    def _evict(self, now: float) -> bool:
+        """Make room, if a device has been quiet for long. It is timed anew if it comes again."""
+        node = min(self._nodes, key=lambda node: self._nodes[node].heard_at, default=None)
+        if node is None or now < self._nodes[node].heard_at + QUIET + 8 / self._table.rate:
+            return False
+        self.forget(node)
+        return True

@@ -61,9 +61,6 @@ class DelayLines:
     def power(self, used: Filter, r: Array) -> Array:
         return np.vdot(used.weights, r @ used.weights) / self.filters
 
-    def energy(self, used: Filter, segment: Segment, scatter: Array) -> Array:
-        return self.power(used, scatter)
-
     def level(self, power: Array) -> float:
         return decibels(float(power))
 

@@ -105,9 +105,6 @@ class Frames:
     def power(self, used: Filter, r: Array) -> Array:
         return _powers(used.weights, r).sum(axis=1) / self._filters
 
-    def energy(self, used: Filter, segment: Segment, scatter: Array) -> Array:
-        return _outputs(used, segment)[1] * (self.hop / self._filters)
-
     def level(self, power: Array) -> float:
         return 10 * float(self.weights @ np.log10(np.maximum(power, TINY)))
 
@@ -127,7 +124,8 @@ class Frames:
 
     def apply(self, used: Filter, segment: Segment) -> tuple[Array, Array]:
         assert isinstance(used, FrameFilter)
-        outputs, energy = _outputs(used, segment)
+        weights, x = map(np.ascontiguousarray, (used.weights, segment.of(used.layout)))
+        outputs, energy = _kernels().outputs(weights, x)
         return np.einsum("fk,fkt->ft", used.gains, outputs), energy * (self.hop / self._filters)
 
     def probes(self, r: Array, weights: Array) -> Array:
@@ -143,14 +141,6 @@ class Frames:
 @cache
 def _kernels() -> ModuleType:
     return import_module("fusion.signals.models.bin_products")  # numba is slow to load
-
-
-def _outputs(used: Filter, segment: Segment) -> tuple[Array, Array]:
-    """`(bins, filters, frames)` and their energy `(bins,)`, kept because learning asks again."""
-    if used not in segment.cache:
-        weights, x = map(np.ascontiguousarray, (used.weights, segment.of(used.layout)))
-        segment.cache[used], segment.cache[used, "energy"] = _kernels().outputs(weights, x)
-    return segment.cache[used], segment.cache[used, "energy"]
 
 
 def _lower_inverse(lower: Array) -> Array:

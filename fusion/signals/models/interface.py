@@ -58,6 +58,8 @@ class Stage(Protocol):
 
     def cut(self) -> Iterable[Segment]: ...
 
+    def forget(self, node: str) -> None: ...
+
 
 class SignalModel(Protocol):
     """Covariances are `(..., rows, rows)`, with the rows of a `Layout`."""
@@ -102,9 +104,6 @@ class SignalModel(Protocol):
 
     def power(self, used: Filter, r: Array) -> Array:
         """Of the output, in a form that adds up over time."""
-
-    def energy(self, used: Filter, segment: Segment, scatter: Array) -> Array:
-        """The `power` of a segment's scatter, from whichever of the two is cheaper."""
 
     def level(self, power: Any) -> float:
         """In dB. A GRQ is the level in the target state less that in the noise state."""

@@ -43,7 +43,7 @@ class Spectra(Segment):
 
 
 class Analysis:
-    """A frame holds the nodes that sent all of it, and teaches if all of it is in one state."""
+    """A frame holds the nodes that sent all of it, and is training data if all of it is in one state."""
 
     def __init__(self, hop: int) -> None:
         self._hop, self._buffer = hop, SampleBuffer(2 * hop)
@@ -76,10 +76,13 @@ class Analysis:
             return []
         last = self._held[-1]
         zeros = np.zeros((len(last.samples), -last.stop % self._hop + self._hop))
-        after = replace(last, index=last.stop, samples=zeros, teaches=False)
+        after = replace(last, index=last.stop, samples=zeros, trains=False)
         frames = list(self.take(after))
         self._held.clear()
         return [replace(f, padding=max(f.stop - last.stop, 0)) for f in frames]
+
+    def forget(self, node: str) -> None:
+        self._buffer.forget(node)
 
     def _describe(self, start: int) -> Spectra:
         """The frame from this sample on, without its samples."""
@@ -89,14 +92,14 @@ class Analysis:
         parts = [part for part in held if part.index < start + 2 * self._hop]
         main = next(part for part in parts if part.stop > start + self._hop // 2)
         layout: Layout = main.layout.only(frozenset.intersection(*(p.layout.names for p in parts)))
-        teaches = all(part.teaches and part.state == main.state for part in parts)
+        trains = all(part.trains and part.state == main.state for part in parts)
         doubtful = frozenset[str]().union(*(part.doubtful for part in parts))
-        about = main.state, teaches, doubtful, main.shifts, main.episode
+        about = main.state, trains, doubtful, main.shifts, main.episode
         return Spectra(start, layout, np.empty(0), *about)
 
 
 def _kind(frame: Spectra) -> tuple[object, ...]:
-    return frame.layout, frame.state, frame.teaches, frame.doubtful, frame.episode
+    return frame.layout, frame.state, frame.trains, frame.doubtful, frame.episode
 
 
 class Synthesis:

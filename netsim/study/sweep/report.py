@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from fusion.results.page import Page, Section, styled
-from fusion.results.verdict import NO_TARGET
+from fusion.center.verdict import NO_TARGET
 from netsim.report.costs import lifetime
 from netsim.report.summary_text import BASES
 from netsim.study.estimate import plus_minus

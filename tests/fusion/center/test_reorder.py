@@ -81,7 +81,7 @@ def test_delay_lines_that_straddle_two_states_teach_nothing():
     for index, state in ((9, "noise"), (4, "target"), (15, None), (4, "target")):
         states.set(index, state)
     pieces = [
-        (piece.index, piece.stop, piece.state, piece.teaches)
+        (piece.index, piece.stop, piece.state, piece.trains)
         for start in (0, 10)
         for piece in states.split(Segment(start, LAYOUT, np.zeros((4, 12))))
     ]

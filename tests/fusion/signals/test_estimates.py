@@ -12,7 +12,7 @@ from fusion.signals.artefacts import ArtefactWeights
 from fusion.signals.covariance import Covariances
 from fusion.signals.layout import Layout
 from fusion.signals.models.delay_lines import DelayLines
-from fusion.validation.held_out import Folds, restless, supported_loading
+from fusion.validation.held_out import Folds, is_non_stationary, supported_loading
 
 
 def empty(rows, artefacts=None):
@@ -96,7 +96,7 @@ def test_clean_stationary_signals_get_no_weighting_and_no_loading(seed, rows, bl
     seen = empty(rows, ArtefactWeights())
     assert (teach(seen, stationary(seed, rows, episodes=8, count=200), block) == 1).all()
     assert supported_loading(seen) == 0
-    assert not restless(seen, seen.layout)
+    assert not is_non_stationary(seen, seen.layout)
 
 
 @pytest.mark.parametrize("state", [0, 1])
@@ -125,4 +125,4 @@ def test_loading_is_chosen_where_a_null_does_not_last():
     samples += rng.standard_normal((12, 1)) * rng.standard_normal((4, 2, 1, 200)) * [[[3]], [[1]]]
     teach(seen := empty(12), samples, block=200)
     assert supported_loading(seen) > 0
-    assert restless(seen, seen.layout)
+    assert is_non_stationary(seen, seen.layout)

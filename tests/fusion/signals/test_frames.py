@@ -105,7 +105,7 @@ def test_the_stream_equals_scipy_for_any_block_length(block, rank, band):
 def test_the_last_frames_are_padded_with_zeros_and_teach_nothing(count):
     analysis, samples = Frames(RATE, FRAME, 1, None).analysis(), sum(scene(count, 1))
     whole, last = list(analysis.take(*segments(samples, []))), analysis.cut()
-    assert last[-1].stop == count and not any(frames.teaches for frames in last)
+    assert last[-1].stop == count and not any(frames.trains for frames in last)
     spectra = np.concatenate([frames.samples for frames in whole + last], axis=2)
     expected = STFT.stft(np.pad(samples, ((0, 0), (0, FRAME))), p0=1, p1=1 - (-count // HOP))
     assert abs(spectra) == pytest.approx(abs(expected).swapaxes(0, 1) / np.linalg.norm(STFT.win))

@@ -1,1 +1,1 @@
-"""Foreign payloads as readings. A format is one file, and one row in `formats`."""
+"""Third-party payloads as readings. A format is one file, and one row in `formats`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from fusion.errors import InputError
 from fusion.live.drops import Drop
-from fusion.live.feed_table import MAX_FOREIGN_NODES, FeedTable, check_protobuf
+from fusion.live.feed_table import MAX_THIRD_PARTY_NODES, FeedTable, check_protobuf
 from fusion.live.feeds.payloads import sparkplug_schema as schema
 from fusion.live.feeds.payloads.examples import MAX_FIELDS, Examples, Keys
 from fusion.live.feeds.payloads.guess import paths
@@ -19,7 +19,7 @@ from fusion.live.mqtt.client import Publish
 from fusion.protocol.messages import Unreadable
 
 NAMESPACE = "spBv1.0"
-MAX_REMEMBERED = 4 * MAX_FOREIGN_NODES  # devices, and edge nodes
+MAX_REMEMBERED = 4 * MAX_THIRD_PARTY_NODES  # devices, and edge nodes
 ASK_AGAIN = 10_000  # ms on the edge node's clock between two requests for its births
 ASK_AFTER = 1000  # messages, if they have no stamps
 

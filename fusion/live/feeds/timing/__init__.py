@@ -1,6 +1,5 @@
-"""Stamps, arrivals and counters to the center's sample indices. No other live code adjusts time.
+"""Stamps, arrivals and counters to the center's sample indices.
 
-A foreign device has a `timeline`. By its `stamp_kind`, `stamps` or `arrivals` times its samples,
-and `resampler` puts them on the center's grid.
-Our own nodes' samples are on a grid, which `counters` only shifts.
+A third-party device has a `timeline`. By its `stamp_kind`, `stamps` or `arrivals` times its
+samples, and `resampler` puts them on the center's grid. `fusion.clocks.delays` corrects the stamps.
 """

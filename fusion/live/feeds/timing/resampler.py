@@ -2,6 +2,7 @@
 
 import math
 
+from fusion.health.error_values import LEAST
 from fusion.live.feeds.reading import Row
 from fusion.live.feeds.timing.limits import BRIDGE
 from fusion.live.fields import LARGEST
@@ -58,6 +59,8 @@ class Resampler:
             change, usual = abs(value - last), self._changes[channel]
             if 0 < JUMP * usual < change:
                 self._uneven, change = POINTS, JUMP * usual
+            if max(abs(value), abs(last)) >= LEAST:
+                self._uneven = POINTS
             self._changes[channel] += (change - usual) / min(self._steps, 64)
         if self._uneven:
             self._uneven -= 1
@@ -94,4 +97,8 @@ class Resampler:
         old = next((k for k in range(1, len(times)) if times[k] <= at), len(times) - 1)
         share = max(0.0, (at - times[old]) / (times[old - 1] - times[old]))
         pairs = zip(self._rows[old], self._rows[old - 1], strict=True)
-        return [before + share * (after - before) for before, after in pairs]
+        # What may be an error value stays as it is, so that the center can still tell.
+        return [
+            max(a, b, key=abs) if max(abs(a), abs(b)) >= LEAST else a + share * (b - a)
+            for a, b in pairs
+        ]

@@ -75,10 +75,10 @@ class StampTimer:
         self._behind = 0.0  # seconds by which its messages are always late
         self._set_back = False  # its clock was, so old stamps do not mean late messages
         self._repeated = 0.0  # seconds of old stamps in a row
-        self.jump: float | None = None  # as in `Jump`; for the caller to take
+        self.jump: float | None = None  # seconds, as in `Retimed`; for the caller to take
         self._unit = 1.0
         self._tolerance = 0.0
-        self._wrapped = 0
+        self._added = 0.0  # to each stamp: its wraps, and its corrections
         self._last = 0.0  # the newest stamp passed on
         self._punctual = 0.0  # when a message last came on time
         self._trial: Trial | None = None
@@ -102,6 +102,19 @@ class StampTimer:
                 self._take(stamps[start:stop], rows[start:stop], now)
                 start = stop
 
+    def correct(self, seconds: float) -> bool:
+        """Take its stamps as so much later. A device that is timed by its own arrivals needs none.
+
+        So its drift never takes it off the mapping that it shares with others.
+        """
+        if not self._mapping or self._own_pace or self._trial or len(self._mapping.lines) < 2:
+            return False
+        self._added += seconds / self._unit
+        self._last += seconds / self._unit
+        self._line.restart()
+        self._resampler.cut()
+        return True
+
     def _spread(self, first: float, count: int) -> list[float]:
         """Stamps for a batch that has one. The batch before it gives the unit and true rate."""
         before, self._batch = self._batch, (first, count)
@@ -122,8 +135,8 @@ class StampTimer:
         return next((unit for unit in UNITS if step * unit < 31 * self._period), UNITS[-1])
 
     def _take(self, stamps: list[float], rows: list[Row], now: float) -> None:
-        if self._wrapped:
-            stamps = [stamp + self._wrapped for stamp in stamps]
+        if self._added:
+            stamps = [stamp + self._added for stamp in stamps]
         mapping = self._mapping
         if mapping is None:
             self._try(Run(stamps, rows, now))
@@ -132,7 +145,7 @@ class StampTimer:
         if stamps[0] < last:
             for wrap in WRAPS:
                 if 0 < (stamps[0] + wrap - last) * unit <= self._bridge < wrap * unit / 100:
-                    self._wrapped += wrap
+                    self._added += wrap
                     stamps = [stamp + wrap for stamp in stamps]
                     break
         time = stamps[-1] * unit

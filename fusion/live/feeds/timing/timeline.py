@@ -25,7 +25,7 @@ class Samples(NamedTuple):
     index: int  # type: ignore[assignment]  # of the first; sample i is at center time i / rate
     values: Array  # (channels, count)
     fresh: bool  # does not go on from this node's previous samples
-    jump: float | None = None  # the seconds of a `Jump` just before these
+    jump: float | None = None  # the seconds of a `Retimed` just before these
 
 
 class Timeline:
@@ -34,6 +34,7 @@ class Timeline:
             drop(cause, f"{node}: {detail}")
 
         self._rate, self._drop = rate, named
+        self.heard_at = 0.0
         self.resampler = resampler = Resampler(rate)
         self.rate_check = RateCheck(rate)
         self._kind, self._sequence, self._repeats = StampKind(rate), Sequence(), Repeats(rate)
@@ -49,6 +50,7 @@ class Timeline:
 
     def add(self, reading: Reading, now: float) -> list[Samples]:
         node, stamps, rows = reading.node, reading.stamps, reading.rows
+        self.heard_at = now
         if self._is_copy(stamps, rows, now):
             self._drop("duplicate", "a message came twice")
             return []
@@ -69,6 +71,9 @@ class Timeline:
             Samples(node, index, np.array(values).T, fresh, None if k else jump)
             for k, (index, fresh, values) in enumerate(pieces)
         ]
+
+    def move(self, seconds: float) -> bool:
+        return self._kind.kind == "clock" and self._by_stamp.correct(seconds)
 
     def _is_copy(self, stamps: list[float], rows: list[Row], now: float) -> bool:
         if not stamps:

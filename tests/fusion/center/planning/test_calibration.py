@@ -1,4 +1,4 @@
-"""Restless signals: how long the first survey takes, what is announced, and what a change costs."""
+"""Non-stationary signals: how long the first survey takes, what is announced, and what a change costs."""
 
 from itertools import pairwise
 
@@ -16,7 +16,7 @@ from fusion.results.verdict import NO_TARGET
 RATE, EPISODE = 50, 4  # Hz, and seconds
 
 
-def restless(seed, seconds, target=1.5):
+def non_stationary(seed, seconds, target=1.5):
     """`(10, samples)` whose levels change between and within episodes. Two hear the target."""
     rng, episodes = np.random.default_rng(seed), seconds // EPISODE
     x = rng.standard_normal((10, episodes, EPISODE * RATE))
@@ -41,7 +41,7 @@ def set_up(run):
 
 @pytest.fixture(scope="module")
 def calibrated(tmp_path_factory):
-    return play(tmp_path_factory.mktemp("run"), restless(0, 160), {"budget": 2})
+    return play(tmp_path_factory.mktemp("run"), non_stationary(0, 160), {"budget": 2})
 
 
 @pytest.mark.parametrize("seed", range(1, 7))
@@ -53,7 +53,7 @@ def test_on_the_papers_model_one_survey_is_the_whole_calibration(seed):
     assert run.center.planner.adaptive.loading == 0
 
 
-def test_on_restless_signals_it_goes_on_while_output_flows(calibrated):
+def test_on_non_stationary_signals_it_goes_on_while_output_flows(calibrated):
     first, *rounds = set_up(calibrated)
     assert first.time < 3 * EPISODE and rounds[-1].time > 6 * EPISODE
     assert {selection.why for selection in rounds} == {"calibration"}
@@ -79,7 +79,7 @@ def test_the_set_up_leaves_no_debt_to_block_later_surveys(calibrated):
 
 
 def test_a_target_that_moves_is_surveyed_in_its_own_state_alone(tmp_path):
-    x = restless(0, 240, target=0).reshape(10, -1, EPISODE * RATE)
+    x = non_stationary(0, 240, target=0).reshape(10, -1, EPISODE * RATE)
     target = 8 * np.random.default_rng(1).standard_normal(x[0].shape)
     x[0, :50:2] += target[:50:2]
     x[9, 50::2] += target[50::2]
@@ -94,18 +94,18 @@ def test_a_target_that_moves_is_surveyed_in_its_own_state_alone(tmp_path):
 
 @pytest.mark.parametrize("limit", [15, 30])
 def test_it_stops_at_its_limit(tmp_path, limit):
-    run = play(tmp_path, restless(0, 60, target=0), {"budget": 2, "calibration": limit})
+    run = play(tmp_path, non_stationary(0, 60, target=0), {"budget": 2, "calibration": limit})
     assert limit <= set_up(run)[-1].time <= limit + 2 and not run.center.calibrating
 
 
 def test_a_survey_that_the_user_set_is_not_extended(tmp_path):
-    run = play(tmp_path, restless(0, 60), {"budget": 2, "survey": 2})
+    run = play(tmp_path, non_stationary(0, 60), {"budget": 2, "survey": 2})
     (only,) = set_up(run)
     assert only.time < 2 * EPISODE
 
 
 def test_it_keeps_to_peak(tmp_path):
-    run = play(tmp_path, restless(0, 60), {"budget": 2, "peak": 5})
+    run = play(tmp_path, non_stationary(0, 60), {"budget": 2, "peak": 5})
     assert set_up(run)[-1].why == "calibration" and run.history.peak_streams == 5
 
 
@@ -127,7 +127,7 @@ def test_a_saved_state_brings_back_episodes_loading_and_calibration(calibrated, 
     saved.load(tmp_path / "state").restore(center := Center(calibrated.tuning, 160), 160)
     after = center.planner.adaptive
     assert (after.layout, after.loading) == (before.layout, before.loading)
-    assert after.calibrated == before.calibrated and after.calibrated.restless
+    assert after.calibrated == before.calibrated and after.calibrated.non_stationary
     for state in LABELS:
         old, new = (each.covariances.states[state].pieces for each in (before, after))
         assert len(old) > 3

@@ -1,0 +1,128 @@
+"""The GRQ that the published output has had, episode by episode.
+
+Each sample is filtered before it is learned from, so this is a score on new samples. It knows
+nothing of the planner or of what the filter learns.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gevd import MOST_DB
+from fusion.protocol.messages import LABELS, Label
+from fusion.settings import Tuning
+from fusion.signals.episodes import REMEMBERED
+from fusion.signals.models import model_for
+from fusion.signals.models.interface import Filtered
+from fusion.signals.segment import Segment
+from fusion.validation.held_out import DB, MEDIAN_TO_SPREAD, Estimate
+
+LATELY = 2  # episodes of each state: the fewest in which one artefact is not all that there is
+
+
+@dataclass(slots=True)
+class Episode:
+    """Very short ones are joined, up to a quarter of a survey."""
+
+    start: int
+    energy: Array | float = 0.0
+    samples: int = 0
+    missing: int = 0  # samples without output, in it or just before
+    level: float = 0.0  # dB, once it has ended
+
+
+class Reading(NamedTuple):
+    """Of the last episodes. Missing output counts as output without the target."""
+
+    since: int  # their first sample
+    mean: Estimate
+    best_db: float  # of the loudest target episode against the quietest noise episode
+    spread: float  # the usual standard deviation in dB of one such ratio
+
+
+class Meter:
+    def __init__(self, tuning: Tuning) -> None:
+        self._model, self._least = model_for(tuning), tuning.survey_samples / 4
+        # A longer gap is reported as such, and must not weigh on the episodes after it.
+        self._longest_gap = round(tuning.silence * tuning.rate)
+        self._ended = {state: deque[Episode](maxlen=REMEMBERED) for state in LABELS}
+        self._open: dict[Label, Episode] = {}
+        self._newest: tuple[Label, int] | None = None  # the state and episode of the last samples
+        self._waiting: deque[tuple[int, Filtered]] = deque()  # for their state, each with its stop
+        self._stop: int | None = None
+        self._missing = 0
+
+    def published(self, output: Filtered, stop: int) -> None:
+        if self._stop is not None:
+            self._missing += max(output.index - self._stop, 0)
+        self._waiting.append((stop, output))
+        self._stop = stop
+
+    def count(self, segment: Segment) -> bool:
+        """Takes each segment once its state is known. Returns whether an episode has ended."""
+        waiting = self._waiting
+        while waiting and waiting[0][0] <= segment.index:
+            waiting.popleft()
+        if not (segment.trains and segment.state and waiting):
+            return False
+        (stop, output), state = waiting[0], segment.state
+        if output.index > segment.index:
+            return False
+        energy = output.energy
+        if (output.index, stop) != (segment.index, segment.stop):  # found states cut it elsewhere
+            energy = self._model.apply(output.filter, segment)[1]
+        ended = self._newest not in (None, (state, segment.episode)) and self._end_episode()
+        self._newest = state, segment.episode
+        episode = self._open.setdefault(state, Episode(segment.index))
+        episode.energy = episode.energy + energy
+        episode.samples += segment.count
+        episode.missing = min(episode.missing + self._missing, self._longest_gap)
+        self._missing = 0
+        return ended
+
+    def lately(self) -> Reading | None:
+        """None until each state has had its episodes."""
+        target, noise = (list(self._ended[state])[-LATELY:] for state in LABELS)
+        if min(len(target), len(noise)) < LATELY:
+            return None
+        samples = sum(episode.samples for episode in target + noise)
+        lost_db = DB * math.log(1 + sum(episode.missing for episode in target + noise) / samples)
+        spread = math.sqrt(sum(self._variance(state) for state in LABELS))
+        ratios = [min(t.level - n.level, MOST_DB) - lost_db for t in target for n in noise]
+        mean = Estimate(sum(ratios) / len(ratios), spread / math.sqrt(LATELY))
+        return Reading(min(target[0].start, noise[0].start), mean, max(ratios), spread)
+
+    def since(self, index: int) -> Estimate | None:
+        """The mean of the episodes from this sample on; None until each state has had three."""
+        means, variance = list[float](), 0.0
+        for state in LABELS:
+            if len(episodes := [e for e in self._ended[state] if e.start >= index]) < 3:
+                return None
+            weights = np.array([episode.samples for episode in episodes], float)
+            levels = np.maximum([e.level for e in episodes], max(means, default=-np.inf) - MOST_DB)
+            means.append(float(np.average(levels, weights=weights)))
+            spread = float(np.cov(levels, aweights=weights, ddof=0))
+            others = max(weights.sum() ** 2 / (weights @ weights) - 1, 0.1)
+            variance += max(spread / others, 2 * DB**2 / weights.sum())
+        return Estimate(means[0] - means[1], math.sqrt(variance))
+
+    def _end_episode(self) -> bool:
+        assert self._newest
+        if self._open[state := self._newest[0]].samples < self._least:
+            return False
+        episode = self._open.pop(state)
+        episode.level = self._model.level(episode.energy / episode.samples)
+        self._ended[state].append(episode)
+        return True
+
+    def _variance(self, state: Label) -> float:
+        """Of an episode's dB. The median step leaves out the faults that it is to show."""
+        episodes = self._ended[state]
+        step = median(abs(b.level - a.level) for a, b in pairwise(episodes))
+        return max((MEDIAN_TO_SPREAD * step) ** 2 / 2, 2 * DB**2 / episodes[-1].samples)

@@ -1,0 +1,82 @@
+"""Whether the output can be relied on: what was announced, held against what was measured."""
+
+from collections import deque
+from typing import Literal, NamedTuple
+
+from fusion.center.meter import Reading
+from fusion.signals.episodes import REMEMBERED
+from fusion.validation.held_out import SURE
+
+Kind = Literal["unknown", "calibrating", "target found", "no target", "collapsed", "no output"]
+
+SHORTFALL = 3.0  # dB: half of the power that was announced
+CALIBRATING = "still calibrating: the output comes from the best set so far"
+NO_TARGET = "no target found: the choice is no better than chance"
+LOST_TARGET = "no target found: nothing comes and goes in the awake nodes any more"
+
+
+class Verdict(NamedTuple):
+    kind: Kind = "unknown"
+    warning: str = ""  # empty if there is nothing to warn of
+    expected_db: float | None = None
+    measured_db: float | None = None
+
+
+class Supervisor:
+    """Output falls short if even its best recent episodes are surely under what was announced."""
+
+    def __init__(self) -> None:
+        # Each announcement, with the sample from which it holds.
+        self._announced = deque[tuple[int, float | None]]([(0, None)], REMEMBERED)
+        self._reading: Reading | None = None
+        self._promised: float | None = None  # while the output falls short of it
+
+    @property
+    def expected_db(self) -> float | None:
+        return self._announced[-1][1]
+
+    @property
+    def short_since(self) -> int | None:
+        """While the output falls short: the first sample of the episodes that show it."""
+        return self._reading.since if self._reading and self._promised is not None else None
+
+    def announced(self, expected_db: float | None, index: int) -> None:
+        self._announced.append((index, expected_db))
+        self.measured(self._reading)
+
+    def measured(self, reading: Reading | None) -> None:
+        """A shortfall begins on sure evidence, and lasts until the mean is back."""
+        was_short, self._reading, self._promised = self._promised is not None, reading, None
+        if not reading:
+            return
+        earlier = [db for index, db in self._announced if index <= reading.since]
+        held = earlier[-1:] + [db for index, db in self._announced if index > reading.since]
+        if self.expected_db is None:
+            return
+        promised = min(db for db in held if db is not None)
+        db = reading.mean.db if was_short else reading.best_db + reading.spread
+        if db < promised - SHORTFALL:
+            self._promised = promised
+
+    def verdict(self, calibrating: bool, searching: bool, silent_for: float) -> Verdict:
+        """searching: for the states. silent_for: seconds since the last output, if it is overdue."""
+        if silent_for:
+            return Verdict("no output", f"no output for {silent_for:.0f} s", self.expected_db)
+        measured = self._reading.mean if self._reading and not searching else None
+        figures = self.expected_db, measured.db if measured else None
+        if searching:
+            return Verdict("no target", LOST_TARGET, *figures)
+        if calibrating:
+            return Verdict("calibrating", CALIBRATING, *figures)
+        if measured and self._promised is not None:
+            warning = (
+                f"the measured SNR has collapsed: {measured.db:.1f} dB lately, "
+                f"where {self._promised:.1f} dB was expected"
+            )
+            return Verdict("collapsed", warning, *figures)
+        shown = measured and measured.db - SURE * measured.error > SHORTFALL
+        if shown or (self.expected_db or 0) > 0:
+            return Verdict("target found", "", *figures)
+        if self.expected_db is None:
+            return Verdict("unknown", "", *figures)
+        return Verdict("no target", NO_TARGET, *figures)
