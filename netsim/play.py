@@ -68,6 +68,8 @@ class Player:
         if not (network := self._network):
             return
         self._advance(network)
+        if network.offline:
+            return
         with suppress(Unreadable):
             message = self._run.wire.decode(topic, payload)
             if isinstance(message, Command) and message.node in network.nodes:

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from fusion import tomlfile
 from fusion.limits import MAX_NODES
-from fusion.protocol.blocks import FLOAT, MAX_BITS
+from fusion.protocol.blocks import FLOAT, LARGEST, MAX_BITS
 from fusion.recordings.source import Source as RecordingSource
 from fusion.recordings.source import Texts
 from fusion.settings import Amount, Band, Fusion, Name
@@ -171,18 +171,49 @@ EVENT_KEYS = {
     "recover": (["node"], []),
     "reboot": (["node"], []),
     "budget": (["budget"], []),
+    "freeze": (["node"], ["duration"]),
+    "rattle": (["node"], ["duration", "size"]),
+    "runaway": (["node"], ["duration", "size"]),
+    "error": (["node"], ["duration", "value"]),
+    "offset": (["node"], ["duration", "size"]),
+    "outage": (["duration"], []),
 }
+# The kinds that change what a node measures, and their defaults.
+FAULTS: dict[str, dict[str, float]] = {
+    "freeze": {},
+    "rattle": {"size": 10},
+    "runaway": {"size": 1000},
+    "error": {"value": 2**31 - 1},
+    "offset": {"size": 10},
+}
+
+
+def _sendable(value: float) -> float:
+    if abs(value) > LARGEST:
+        raise ValueError(f"nodes send 32-bit floats: give at most ±{LARGEST:.2g}, not {value:g}")
+    return value
 
 
 class Event(Table):
     at: NonNegative
-    kind: Literal["move", "appear", "stop", "scene", "fail", "recover", "reboot", "budget"]
+    kind: Literal[
+        "move", "appear", "stop", "scene", "fail", "recover", "reboot", "budget",
+        "freeze", "rattle", "runaway", "error", "offset", "outage",
+    ]  # fmt: skip
     source: Annotated[str, AfterValidator(_check_source)] | None = None
     position: list[Coordinate] | None = None
     over: NonNegative | None = None
     band: Band | None = None
     node: str | None = None
     budget: Amount | None = None
+    duration: Positive | None = None
+    size: Annotated[float, Field(ge=-1e12, le=1e12, allow_inf_nan=False)] | None = None
+    value: Annotated[float, Field(allow_inf_nan=False), AfterValidator(_sendable)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults(cls, table: Any) -> Any:
+        return FAULTS.get(str(table.get("kind")), {}) | table if isinstance(table, dict) else table
 
     @model_validator(mode="after")
     def _right_keys(self) -> Self:
@@ -191,15 +222,21 @@ class Event(Table):
         if not set(needed) <= given <= {*needed, *optional}:
             keys = ", ".join(["at", *needed, *(f"{key} (optional)" for key in optional)])
             raise ValueError(f"an event of kind {self.kind!r} takes {keys}")
+        if self.kind == "rattle" and (self.size or 0) <= 0:
+            raise ValueError("a rattle's size is a multiple of the usual level: give one above 0")
+        if self.kind == "runaway" and (self.size or 0) <= 1:
+            raise ValueError("a runaway's size is the gain that it reaches: give one above 1")
         return self
 
     @property
     def in_field(self) -> bool:
-        return self.node is None and self.budget is None
+        return self.source is not None or self.kind == "scene"
 
     def __str__(self) -> str:
         subject = f"{self.budget:g}" if self.budget else self.source or self.node
-        return f"{self.kind} {subject}" if subject else "new scene"
+        if subject:
+            return f"{self.kind} {subject}"
+        return "new scene" if self.kind == "scene" else self.kind
 
 
 class Scenario(Table):

@@ -17,6 +17,7 @@ from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filtered
 from netsim.scenario import Scenario
 from netsim.score.baselines import Baselines
+from netsim.score.faults import FaultScore
 from netsim.score.filter_score import FilterScore
 from netsim.score.inputs import Inputs
 from netsim.score.recovery import Recovery
@@ -48,9 +49,13 @@ class Scores:
         events += signals.room.events if signals.room else []
         network.events += [(event.at, str(event)) for event in events]
         network.events += [(e.at + e.over, f"{e.source} arrives") for e in events if e.over]
+        network.events += [(e.at + e.duration, f"{e} ends") for e in events if e.duration]
         network.events.sort()
         self.recovery = Recovery(network.events, tuning.survey)
-        self.score = FilterScore(tuning, self.truth, self.recovery)
+        self._faults = None
+        if any(node.faults for node in network.nodes.values()):
+            self._faults = FaultScore(signals, tuning, network, center.reach)
+        self.score = FilterScore(tuning, self.truth, self.recovery, self._faults)
         self.inputs = Inputs(sum(layout.channels))
         self.tail = InputTail(sum(layout.channels), tuning.rate) if self.score.tail else None
         self._sound: dict[str, Any] = {}
@@ -96,6 +101,9 @@ class Scores:
             stop = min(stop, max(self._found.stop, overdue) - self._guard)
         self._read(stop)
         self._score_states(self.read)
+        if self._faults:
+            oldest = self._waiting[0].index if self._waiting else self.present - self._center.reach
+            self._faults.keep(oldest, self.read)
 
     def finish(self) -> None:
         """The run has reached its end."""

@@ -70,17 +70,23 @@ class Truth:
     def scene(self, index: int) -> Scene:
         return next(self.epochs(index, index + 1))[2].scene
 
-    def actual_db(self, output: Filtered, scene: Scene, index: int) -> float:
-        """With the quantisation noise, and the clock errors that are left after alignment."""
+    def actual_db(self, output: Filtered, scene: Scene, index: int, faults: Array | None) -> float:
+        """With the quantisation noise, and the clock errors that are left after alignment.
+
+        faults: `(filters, filters)`, the outputs' covariance from faults and quantisation.
+        """
         used, shifts = output.filter, output.shifts
         network, rate, nodes = self._network, self._tuning.rate, used.layout.nodes
-        if not (network.imperfect or shifts):
+        if not (network.imperfect or shifts) and faults is None:
             return self.ideal_db(used, scene)
         late = [
             network.nodes[n].clock.lateness(index / rate) * rate + shifts.get(n, 0) for n in nodes
         ]
         steps = tuple(round((samples - late[0]) / DRIFT_STEP) for samples in late)
         target, noise = self._pair(scene, used.layout, steps if any(steps) else None)
+        if faults is not None:
+            target, noise = (used.weights.T @ r @ used.weights for r in (target, noise))
+            return achieved(np.eye(len(faults)), target, noise + faults)
         if network.quantisation:
             powers = np.concatenate([network.quantisation[node] for node in nodes])
             noise = noise + np.diag(np.repeat(powers, used.layout.lags))

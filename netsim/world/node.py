@@ -14,10 +14,11 @@ from fusion.arrays import Array
 from fusion.protocol.blocks import FLOAT
 from fusion.protocol.messages import Block, Command, Status
 from fusion.settings import Tuning
-from netsim.scenario import NodeTable
+from netsim.scenario import Event, NodeTable
 from netsim.world.buffer import SignalBuffer
-from netsim.world.clock import Clock
+from netsim.world.clock import Clock, worst_lateness
 from netsim.world.energy import Battery
+from netsim.world.faults import Fault
 from netsim.world.random import stream
 from netsim.world.time import Process, at, now
 
@@ -40,12 +41,19 @@ class Surroundings:
 
 
 class Node:
-    def __init__(self, name: str, rows: slice, around: Surroundings) -> None:
-        self.name, self._rows, self._around = name, rows, around
+    def __init__(self, name: str, rows: slice, around: Surroundings, faults: list[Event]) -> None:
+        self.name, self.rows, self._around = name, rows, around
         self._env, self._table, self._rate = around.env, around.table, around.tuning.rate
         self.clock = Clock(around.table, around.seed, name)
         self.battery = Battery(around.table)
         self.empty_at: float | None = None
+        self.faults = [
+            Fault(event, rows, around.buffer, self._rate, around.seed)
+            for event in sorted(faults, key=lambda event: event.at)
+        ]
+        for fault in self.faults:
+            if fault.event.kind == "freeze" and fault.start < around.buffer.length:
+                self._env.process(self._freeze(fault))
         self._chance = stream(around.seed, "node", name)
         self._poll_phase = self._chance.random()
         self.alive = self.awake = False
@@ -104,7 +112,7 @@ class Node:
                 version=self._version,
                 since=self._around.origin + self._since,
                 rate=self._rate,
-                channels=self._rows.stop - self._rows.start,
+                channels=self.rows.stop - self.rows.start,
                 latency=(self._table.poll or 0) + self._table.wake_delay,
             )
             self._around.send(self, status)
@@ -152,10 +160,7 @@ class Node:
             joins = buffer.joins(oldest, stop)
             for begin, end in pairwise(sorted({oldest, *joins, stop})):
                 if end > start:
-                    if lateness:
-                        samples = buffer.read_late(self._rows, begin, end, lateness * self._rate)
-                    else:
-                        samples = buffer.read(self._rows, begin, end).copy()
+                    samples = self._measure(begin, end, lateness, self.faults)
                     index = max(begin, start)
                     head = self.name, self._boot, origin + index, index - begin
                     block = Block(*head, samples, fresh=begin in joins)
@@ -164,6 +169,22 @@ class Node:
                     self._kept.append(block)
                     self._around.send(self, block)
             start = stop
+
+    def _measure(self, start: int, stop: int, lateness: float, faults: list[Fault]) -> Array:
+        if lateness:
+            samples = self._around.buffer.read_late(self.rows, start, stop, lateness * self._rate)
+        else:
+            samples = self._around.buffer.read(self.rows, start, stop).copy()
+        for fault in faults:
+            fault.apply(start, samples)
+        return samples
+
+    def _freeze(self, fault: Fault) -> Process:
+        """Take the value that the node will repeat, before any block can need it."""
+        last = max(fault.start - 1, 0)
+        yield at(self._env, last / self._rate - worst_lateness(self._table, fault.event.at))
+        earlier = [other for other in self.faults if other.start < fault.start]
+        fault.held = self._measure(last, last + 1, self.clock.lateness(last / self._rate), earlier)
 
     def _full_scale(self, samples: Array) -> Array:
         """A gain control that opens at once and closes slowly.
