@@ -1,17 +1,18 @@
 """Matrices in, sensors out. A method is one function and one row of `METHODS`."""
 
 import importlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.arrays import Array, Indices
 from fusion.errors import InputError, suggest
-from fusion.gevd import decibels, leading, normalise
+from fusion.gevd import decibels
 from fusion.selection import arguments
-from fusion.selection.problem import Found, Options, Problem
+from fusion.selection.problem import Found, Options, Problem, reduced
 from fusion.threads import one_blas_thread
 
 
@@ -19,11 +20,12 @@ from fusion.threads import one_blas_thread
 class Method:
     module: str  # has a function of the method's name. Imported on first use: numba is slow to load
     penalised: bool = False  # it searches for a penalty that leaves M sensors, so takes no costs
+    for_bins: str | None = None  # the module for frames, where that is another
 
 
 METHODS = {
-    "auto": Method("exact"),
-    "exhaustive": Method("exact"),
+    "auto": Method("exact", for_bins="bin_search"),
+    "exhaustive": Method("exact", for_bins="bin_search"),
     "gs-l1inf": Method("group_sparse", penalised=True),
     "gs-l1inf-diagonal": Method("group_sparse", penalised=True),
     "stecs": Method("stecs", penalised=True),
@@ -79,31 +81,63 @@ def select(
 
     Raises ValueError, naming the cause, for input that has no answer.
     """
+    with one_blas_thread():
+        r1, r2 = arguments.covariance("r1", r1), arguments.covariance("r2", r2)
+    if r1.shape != r2.shape:
+        raise InputError(f"r1 has shape {r1.shape} but r2 has shape {r2.shape}")
+    options = Options(solver, time_limit, effort, seed=seed)
+    return choose(
+        Problem.of, r1, r2, budget, options, method=method, lags=lags, filters=filters,
+        groups=groups, costs=costs, require=require, forbid=forbid, start=start,
+    )  # fmt: skip
+
+
+def choose(
+    pose: Callable[..., Problem],
+    r1: Array,
+    r2: Array,
+    budget: float,
+    options: Options,
+    *,
+    method: str,
+    lags: int,
+    filters: int,
+    groups: Any,
+    costs: Iterable[float] | None,
+    require: Iterable[int],
+    forbid: Iterable[int],
+    start: Iterable[int],
+) -> Choice:
+    """The front end for lags and for frames. Only r1 and r2, `(..., rows, rows)`, come checked.
+
+    pose: makes the problem from the rows of r1 and r2 that take part, and its other fields.
+    """
     lags, filters = arguments.whole("lags", lags), arguments.whole("filters", filters)
-    for name, value, known in (("method", method, METHODS), ("solver", solver, SOLVERS)):
+    for name, value, known in (("method", method, METHODS), ("solver", options.solver, SOLVERS)):
         if value not in tuple(known):
             raise InputError(f"unknown {name} {value!r}: {suggest(str(value), known)}")
     if costs is not None and METHODS[method].penalised:
         raise InputError(f"method {method!r} counts sensors and cannot honour costs: use 'auto'")
-    if time_limit is not None:
+    if (time_limit := options.time_limit) is not None:
         time_limit = arguments.positive("time_limit", time_limit)
+    effort = arguments.positive("effort", options.effort)
+    rows = arguments.sensor_rows(r1.shape[-1], lags, groups)
+    prices = arguments.sensor_costs(costs, len(rows))
+    required = arguments.indices("require", require, len(rows))
+    forbidden = arguments.indices("forbid", forbid, len(rows))
+    budget = (arguments.whole if costs is None else arguments.positive)("budget", budget)
+    allowed = arguments.allowed(prices, budget, required, forbidden, counted=costs is None)
+    arguments.check_filters(filters, [len(rows[c]) for c in allowed], prices[allowed], budget)
 
+    # Flat sensors are kept from the methods, and only fill what the live ones leave over.
+    kept = arguments.not_flat(r2, rows, allowed, required)
+    index = np.concatenate([rows[c] for c in kept])
+    warm = [kept.index(c) for c in arguments.indices("start", start, len(rows)) if c in kept]
+    options = replace(options, time_limit=time_limit, effort=effort, start=(*warm,))
     with one_blas_thread():
-        r1, r2 = arguments.covariance("r1", r1), arguments.covariance("r2", r2)
-        if r1.shape != r2.shape:
-            raise InputError(f"r1 has shape {r1.shape} but r2 has shape {r2.shape}")
-        rows = arguments.sensor_rows(len(r1), lags, groups)
-        budget, prices, required, allowed = arguments.limits(
-            rows, budget, costs, require, forbid, filters
-        )
-
-        # Flat sensors are kept from the methods, and only fill what the live ones leave over.
-        is_live = r2.diagonal().real > np.finfo(float).tiny
-        kept = arguments.not_flat(is_live, rows, allowed, required)
-        index = np.ix_(*[np.concatenate([rows[c] for c in kept])] * 2)
-        kind = np.result_type(r1, r2)
-        problem = Problem(
-            *normalise(r1[index].astype(kind, "C"), r2[index].astype(kind, "C")),
+        problem = pose(
+            reduced(r1, index),
+            reduced(r2, index),
             starts=np.cumsum([0, *(len(rows[c]) for c in kept)]),
             costs=prices[kept],
             budget=budget,
@@ -111,14 +145,20 @@ def select(
             filters=filters,
             lags=lags,
         )
-        warm = [kept.index(c) for c in arguments.indices("start", start, len(rows)) if c in kept]
-        effort = arguments.positive("effort", effort)
-        found = _run(method, problem, Options(solver, time_limit, effort, (*warm,), seed))
+        found = _run(method, problem, options)
+        grq, inner, vectors = problem.solve(found.sensors)
+        # Adding a sensor never lowers the GRQ, so no set beats all of them.
+        bound = grq if found.optimal else max(grq, problem.grq(range(problem.sensors)))
 
-        chosen = [kept[c] for c in found.sensors]
-        if costs is None:
-            chosen += [c for c in allowed if c not in kept][: int(budget) - len(chosen)]
-        return _choice(problem, found, sorted(chosen), kept, rows)
+    chosen = [kept[c] for c in found.sensors]
+    if costs is None:
+        chosen += [c for c in allowed if c not in kept][: int(budget) - len(chosen)]
+    chosen.sort()
+    chosen_rows = np.sort(np.concatenate([rows[c] for c in chosen]))
+    weights = np.zeros((*r1.shape[:-2], len(chosen_rows), filters), vectors.dtype)
+    places = np.searchsorted(chosen_rows, index[inner])
+    weights[..., places, : vectors.shape[-1]] = vectors * problem.scale[..., inner, None]
+    return Choice(chosen, decibels(grq), weights, chosen_rows, found.optimal, decibels(bound))
 
 
 def _run(method: str, problem: Problem, options: Options) -> Found:
@@ -127,26 +167,12 @@ def _run(method: str, problem: Problem, options: Options) -> Found:
         return Found(everything, optimal=True)
     if METHODS[method].penalised and problem.grq(everything) < 1e-100:  # no filter has wᴴR1w = 1
         method = "forward"
-    module = importlib.import_module(f"fusion.selection.{METHODS[method].module}")
+    row = METHODS[method]
+    name = row.for_bins if row.for_bins and problem.r1.ndim == 3 else row.module
+    module = importlib.import_module(f"fusion.selection.{name}")
     try:
         return getattr(module, method.replace("-", "_"))(problem, options)
     except SystemError as error:
         if isinstance(error.__cause__, KeyboardInterrupt):  # as numba passes on a Ctrl-C
             raise KeyboardInterrupt from None
         raise
-
-
-def _choice(
-    problem: Problem, found: Found, chosen: list[int], kept: Sequence[int], rows: list[Indices]
-) -> Choice:
-    """Solve the reduced problem, and put it in the user's numbering and units."""
-    inner = sorted(found.sensors)
-    values, vectors = leading(*problem.pair(inner), problem.filters)
-    chosen_rows = np.sort(np.concatenate([rows[c] for c in chosen]))
-    places = np.searchsorted(chosen_rows, np.concatenate([rows[kept[c]] for c in inner]))
-    weights = np.zeros((len(chosen_rows), problem.filters), vectors.dtype)
-    weights[places, : len(values)] = vectors * problem.scale[problem.rows(inner), None]
-    grq_db = decibels(values.sum() / problem.filters)
-    # Adding a sensor never lowers the GRQ, so no set beats all of them.
-    bound_db = grq_db if found.optimal else decibels(problem.grq(range(problem.sensors)))
-    return Choice(chosen, grq_db, weights, chosen_rows, found.optimal, max(bound_db, grq_db))

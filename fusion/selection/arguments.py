@@ -163,24 +163,10 @@ def _items(name: str, values: Any) -> list[Any]:
     return list(values)
 
 
-def not_flat(
-    is_live: Array, rows: list[Indices], allowed: list[int], required: list[int]
-) -> list[int]:
-    """The allowed sensors that have a live row, and the required ones."""
+def not_flat(r2: Array, rows: list[Indices], allowed: list[int], required: list[int]) -> list[int]:
+    """The allowed sensors that have power in some row and bin of R2, and the required ones."""
+    is_live = np.einsum("...ii->i...", r2).real > np.finfo(float).tiny
     kept = [c for c in allowed if is_live[rows[c]].any() or c in required]
     if not any(is_live[rows[c]].any() for c in kept):
         raise InputError("r2 is zero for every sensor that may be chosen: all are flat")
     return kept
-
-
-def limits(
-    rows: list[Indices], budget: Any, costs: Any, require: Any, forbid: Any, filters: int
-) -> tuple[float, Array, list[int], list[int]]:
-    """Checked: the budget, each sensor's cost, the required sensors, and those that are allowed."""
-    prices = sensor_costs(costs, len(rows))
-    required = indices("require", require, len(rows))
-    forbidden = indices("forbid", forbid, len(rows))
-    budget = (whole if costs is None else positive)("budget", budget)
-    usable = allowed(prices, budget, required, forbidden, counted=costs is None)
-    check_filters(filters, [len(rows[c]) for c in usable], prices[usable], budget)
-    return budget, prices, required, usable

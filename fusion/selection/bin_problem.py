@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fusion.arrays import Array, Indices
+from fusion.gevd import FLOOR, hermitian, normalise
 from fusion.selection.bin_eigenvalues import leading_mean
 from fusion.selection.neighbours import adding, dropping
 from fusion.selection.problem import Problem
@@ -18,9 +20,18 @@ class BinProblem(Problem):
 
     weights: Array  # (bins,) summing to 1
 
-    @cached_property
-    def _rows(self) -> list[Indices]:
-        return np.split(np.arange(self.starts[-1]), self.starts[1:-1])
+    @classmethod
+    def of(cls, r1: Array, r2: Array, **fields: Any) -> "BinProblem":
+        """With `normalise` for each bin, all at once unless one of them is singular."""
+        power = np.einsum("fii->fi", r2).real
+        scale = np.where(power > np.finfo(float).tiny, power, np.inf) ** -0.5
+        unit1, unit2 = (r * scale[:, :, None] * scale[:, None, :] for r in (r1, r2))
+        np.einsum("fii->fi", unit2)[:] = 1
+        try:
+            np.linalg.cholesky(unit2 - FLOOR * np.eye(r2.shape[1]))
+        except np.linalg.LinAlgError:
+            unit1, unit2, scale = map(np.array, zip(*map(normalise, r1, r2), strict=True))
+        return cls(unit1, unit2, scale, **fields)
 
     @cached_property
     def _scored(self) -> tuple[Array, Array, Array]:
@@ -39,6 +50,13 @@ class BinProblem(Problem):
         r1, r2, weights = self._scored
         values = leading_mean(r1, r2, self.rows(sorted(sensors)), self.filters)
         return float(np.exp(weights @ np.log(np.maximum(values, 1e-30))))
+
+    def solve(self, sensors: Sequence[int]) -> tuple[float, Indices, Array]:
+        r1, r2 = self.pair(sensors)
+        inverse = np.linalg.inv(np.linalg.cholesky(r2))
+        back = hermitian(inverse)
+        vectors = np.linalg.eigh(inverse @ r1 @ back)[1][:, :, ::-1]
+        return self.grq(sensors), self.rows(sensors), back @ vectors[:, :, : self.filters]
 
     def work(self, sensors: int) -> float:
         """Of `grq` for so many sensors."""

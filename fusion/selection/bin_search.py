@@ -16,7 +16,11 @@ from fusion.selection.problem import Found, Options
 SAVING = 32  # the work of a branch's sets over that of its bound, from which the bound is tried
 
 
-def optimise(problem: BinProblem, options: Options, patient: bool) -> Found:
+def exhaustive(problem: BinProblem, options: Options) -> Found:
+    return auto(problem, options, patient=True)
+
+
+def auto(problem: BinProblem, options: Options, patient: bool = False) -> Found:
     """The optimum within the effort or, if `patient`, whatever it takes."""
     effort = Effort(math.inf if patient else options.effort, None)
     local = LocalSearch(problem, effort, options.seed)

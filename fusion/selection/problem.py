@@ -3,14 +3,20 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fusion.arrays import Array, Indices
-from fusion.gevd import leading
+from fusion.gevd import leading, normalise
 
 # Sums of costs such as 0.1 + 0.2 must fit a budget of 0.3.
 COST_SLACK = 1 + 1e-9
+
+
+def reduced(r: Array, rows: Indices) -> Array:
+    """These rows and columns of `(..., rows, rows)`."""
+    return r.take(rows, -2).take(rows, -1)
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,12 @@ class Problem:
     required: tuple[int, ...]
     filters: int
     lags: int
+
+    @classmethod
+    def of(cls, r1: Array, r2: Array, **fields: Any) -> "Problem":
+        """From covariances in the user's units."""
+        kind = np.result_type(r1, r2)
+        return cls(*normalise(r1.astype(kind), r2.astype(kind)), **fields)
 
     @property
     def sensors(self) -> int:
@@ -56,7 +68,7 @@ class Problem:
 
     @cached_property
     def _rows(self) -> list[Indices]:
-        return np.split(np.arange(len(self.r1)), self.starts[1:-1])
+        return np.split(np.arange(self.starts[-1]), self.starts[1:-1])
 
     def rows(self, sensors: Iterable[int]) -> Indices:
         """The rows of these sensors, in the order given."""
@@ -65,13 +77,18 @@ class Problem:
     def pair(self, sensors: Iterable[int]) -> tuple[Array, Array]:
         """R1 and R2 reduced to these sensors."""
         rows = self.rows(sensors)
-        return self.r1.take(rows, 0).take(rows, 1), self.r2.take(rows, 0).take(rows, 1)
+        return reduced(self.r1, rows), reduced(self.r2, rows)
 
     def grq(self, sensors: Sequence[int]) -> float:
         """The mean of the K largest generalized eigenvalues; missing ones count as zero."""
         if not len(sensors):
             return 0.0
         return float(leading(*self.pair(sensors), self.filters)[0].sum()) / self.filters
+
+    def solve(self, sensors: Sequence[int]) -> tuple[float, Indices, Array]:
+        """The GRQ, the sensors' rows, and the filters for them: `(..., rows, at most K)`."""
+        values, vectors = leading(*self.pair(sorted(sensors)), self.filters)
+        return values.sum() / self.filters, self.rows(sorted(sensors)), vectors
 
     def move_work(self, base: Sequence[int]) -> float:
         """Of scoring every set that has one sensor more, or one less."""
