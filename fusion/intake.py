@@ -102,8 +102,9 @@ class Intake:
         return self._finish(self.clocks.release() if self.clocks else ())
 
     def forget(self, node: str) -> None:
-        for stage in filter(None, (self.cleaner, self.clocks, self.frames)):
-            stage.forget(node)
+        for stage in (self.cleaner, self.clocks, self.frames):
+            if stage:
+                stage.forget(node)
 
     def _finish(self, items: Iterable[Segment | Finding]) -> Iterator[Segment | Finding]:
         for item in items:

@@ -59,7 +59,7 @@ class Supervisor:
             self._promised = promised
 
     def verdict(self, calibrating: bool, searching: bool, silent_for: float) -> Verdict:
-        """searching: for the states. silent_for: seconds since the last output, if it is overdue."""
+        """searching: for the states. silent_for: the seconds without output, if it is overdue."""
         if silent_for:
             return Verdict("no output", f"no output for {silent_for:.0f} s", self.expected_db)
         measured = self._reading.mean if self._reading and not searching else None

@@ -90,7 +90,7 @@ class Delays:
         offset, former = now * self._rate - stop, self._nodes.pop(node, None)
         off = {n: abs(min(d.lag, d.least) + d.shift - offset) for n, d in self._nodes.items()}
         nearest = min(off, key=off.__getitem__, default=None)
-        delay = Delay(usual=former and former.usual)
+        delay = Delay(usual=former.usual if former else None)
         if nearest and off[nearest] < AGREE * self._rate:
             delay.dated = self._nodes[nearest].dated
             delay.shift = 0 if delay.dated else self._nodes[nearest].shift

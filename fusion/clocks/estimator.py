@@ -149,7 +149,7 @@ class Estimator:
         return node not in self.clocks or self.clocks[node].spread(index) > TRUSTED
 
     def _note_scatter(self, layout: Layout, off: Array, information: Array) -> None:
-        """On non-stationary signals a fit errs by more than it claims. A clock's wander is smooth."""
+        """On non-stationary signals a fit errs by more than it claims. Clocks wander smoothly."""
         if self._last and self._last[0] == layout and (rank := np.linalg.matrix_rank(information)):
             step = off - self._last[1]
             found = min(step @ information @ step / rank / 2, 10 * self._scatter)

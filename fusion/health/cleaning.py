@@ -24,7 +24,7 @@ LEAST_OFFSET = 0.1  # of a channel's standard deviation
 
 
 class NewOffset:
-    """A node has been found to rest, or not to: its samples so far had the wrong offset taken off."""
+    """A node has been found to rest, or not to: its offset was taken off wrongly so far."""
 
 
 class Cleaner:

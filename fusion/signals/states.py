@@ -27,7 +27,7 @@ class LostTarget(NamedTuple):
 
 class States:
     def __init__(self, settle: int, longest: int, guard: int = 0) -> None:
-        """The first `settle` samples of a state are no training data: their delay lines hold the last.
+        """The first `settle` samples of a state are no training data: they hold the last state.
 
         At an SNR of 30 dB, one such line in a hundred would put more target than noise into
         R2, and the filter would learn to cancel the target. Nor are `guard` samples on

@@ -122,7 +122,11 @@ class Node(Sensor):
             self.report(time)
             return
         for block in self._kept:
-            if command["resend"] // self._block * self._block <= block["index"] <= command["resend"]:
+            if (
+                command["resend"] // self._block * self._block
+                <= block["index"]
+                <= command["resend"]
+            ):
                 self._publish("data", block | {"resent": True}, time)
 
     def orphaned(self, time):

@@ -9,7 +9,9 @@ from fusion.settings import Tuning
 
 # A survey lasts about this many times the seconds that it needs of one state.
 PACE = 2.5
-REPAYMENT = 600.0  # seconds of savings: the longest that a debt may block surveys, beside one's price
+REPAYMENT = (
+    600.0  # seconds of savings: a debt must not block the next survey for much longer
+)
 
 
 class Allowance:

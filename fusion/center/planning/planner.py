@@ -272,7 +272,9 @@ class Planner:
         if not (self.adaptive or self.schedule.can_start()):
             return None
         if self.searching:
-            self.schedule.note(Reason.CHANGE if self.adaptive else Reason.START, self._roster.live())
+            self.schedule.note(
+                Reason.CHANGE if self.adaptive else Reason.START, self._roster.live()
+            )
         elif self._awake_nodes_will_tell():
             return None
         self._plan_at = self._now + max(self._tuning.block, self._tuning.survey / 4)
@@ -320,7 +322,9 @@ class Planner:
         """The search for the states has spent the credit. A fair set now beats a good one later."""
         survey = phase.survey
         fair = max(survey.needed.values()) <= survey.samples / 2
-        return self._request(survey) if fair and survey.why == Reason.CHANGE and self._search else None
+        return (
+            self._request(survey) if fair and survey.why == Reason.CHANGE and self._search else None
+        )
 
     def _yield_to_period(self, phase: Paused) -> Resting | None:
         due = not phase.survey.why.free and self._now >= self.schedule.period_at

@@ -198,7 +198,9 @@ class Schedule:
 
         So they would where the states have to be found first.
         """
-        return why == Reason.CHANGE and (self.calibrated.non_stationary or bool(self._tuning.states))
+        return why == Reason.CHANGE and (
+            self.calibrated.non_stationary or bool(self._tuning.states)
+        )
 
     def _errors(self, why: Reason, whole: bool = False) -> float:
         """Each further pass over the sleepers asks for surer gains, so that a search ends."""

@@ -1,7 +1,7 @@
 """Whether a selection's result is worth a switch: only for a gain above estimation noise.
 
-On non-stationary signals the gain must hold on held-out episodes, by the spread between them. On steady
-ones each sample is evidence, and theory gives the error with no need to hold any out.
+On non-stationary signals the gain must hold on held-out episodes, by the spread between them.
+On stationary ones each sample is evidence, and theory gives the error with none held out.
 """
 
 import math
@@ -109,7 +109,9 @@ def _falls_short(delivered: Estimate | None, surveyed: Estimate | None) -> bool:
     """Whether the filter in use gives far less than the survey's filter for the same nodes."""
     if not (delivered and surveyed):
         return False
-    return surveyed.db - delivered.db > SHORTFALL + SURE * math.hypot(surveyed.error, delivered.error)
+    return surveyed.db - delivered.db > SHORTFALL + SURE * math.hypot(
+        surveyed.error, delivered.error
+    )
 
 
 def _forced(request: Request, survey: Survey, old: Layout, best: Layout) -> str | None:

@@ -1,1 +1,1 @@
-"""Has the scene changed? Judged from the awake nodes alone, for steady or non-stationary signals."""
+"""Has the scene changed? Judged from the awake nodes alone, by one of two detectors."""

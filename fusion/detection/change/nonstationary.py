@@ -1,4 +1,4 @@
-"""Non-stationary signals: each episode is held against the last few, by the usual step between episodes.
+"""Non-stationary signals: each episode is held against the last few, by their usual step.
 
 Windows within an episode would err together, and follow its own ups and downs. The usual step is a
 median, so that neither an artefact nor a change that went unnoticed widens it.

@@ -43,7 +43,7 @@ class Spectra(Segment):
 
 
 class Analysis:
-    """A frame holds the nodes that sent all of it, and is training data if all of it is in one state."""
+    """A frame holds the nodes that sent all of it, and is training data if it has one state."""
 
     def __init__(self, hop: int) -> None:
         self._hop, self._buffer = hop, SampleBuffer(2 * hop)

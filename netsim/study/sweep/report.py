@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from fusion.results.page import Page, Section, styled
 from fusion.center.verdict import NO_TARGET
+from fusion.results.page import Page, Section, styled
 from netsim.report.costs import lifetime
 from netsim.report.summary_text import BASES
 from netsim.study.estimate import plus_minus

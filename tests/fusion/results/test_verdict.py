@@ -1,8 +1,8 @@
 import pytest
+from fusion.results.verdict import Verdict
 
 from fusion.protocol.messages import Selection
 from fusion.results.history import History
-from fusion.results.verdict import Verdict
 from fusion.validation.held_out import Estimate
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
-from fusion.signals import episodes
 
 from fusion.protocol.messages import LABELS
+from fusion.signals import episodes
 from fusion.signals.artefacts import ArtefactWeights
 from fusion.signals.covariance import Covariances
 from fusion.signals.layout import Layout

@@ -1,4 +1,4 @@
-"""Non-stationary signals: how long the first survey takes, what is announced, and what a change costs."""
+"""Non-stationary signals: the first survey's length, what is announced, and a change's cost."""
 
 from itertools import pairwise
 
@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import scipy.signal
 import soundfile
+from fusion.results.verdict import NO_TARGET
 from helpers import Spy
 
 from fusion.center import Center
 from fusion.live import saved
 from fusion.protocol.messages import LABELS, SET_UP, Block
-from fusion.results.verdict import NO_TARGET
 
 RATE, EPISODE = 50, 4  # Hz, and seconds
 
