@@ -42,7 +42,11 @@ class Intake:
             tuning.rate, tuning.lags, tuning.band, tuning.clean, counts, states, rests
         )
         clocks = ClockAligner.of(
-            tuning.rate, tuning.lags, tuning.clock_error, 2 * tuning.survey_samples
+            tuning.rate,
+            tuning.lags,
+            bool(tuning.frame),
+            tuning.clock_error,
+            2 * tuning.survey_samples,
         )
         found = None
         if tuning.states:

@@ -149,8 +149,11 @@ class Center:
     def verdict(self, now: float) -> Verdict:
         filters, quiet = bool(self._planner.adaptive), now - self._output_at
         overdue = filters and quiet > self.tuning.silence + (self.tuning.frame or 0)
-        searching = filters and self.searching
-        return self._supervisor.verdict(self.calibrating, searching, quiet * overdue)
+        # Found states come from the very signals that may have failed, so their absence is news.
+        ceased = bool(self.tuning.states) and self._meter.is_overdue(round(now * self.tuning.rate))
+        told = self._intake.states.at(round(now * self.tuning.rate))
+        lost = filters and not told and (self.searching or ceased)
+        return self._supervisor.verdict(self.calibrating, lost, quiet * overdue)
 
     def clocks(self, now: float) -> dict[str, ClockEstimate]:
         """Of the nodes that have been measured."""
@@ -283,5 +286,11 @@ class Center:
             yield self._synthesis(output)
         for known in self._intake.training_data(segment):
             if self._meter.count(known):
-                self._supervisor.measured(self._meter.lately())
+                self._supervise()
             self._planner.learn(known)
+
+    def _supervise(self) -> None:
+        self._supervisor.measured(self._meter.lately())
+        since = self._supervisor.unchecked_since
+        if since is not None and (record := self._meter.since(since)):
+            self._supervisor.check(record)

@@ -8,7 +8,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 from itertools import pairwise
-from statistics import median
+from statistics import fmean, median
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ from fusion.signals.segment import Segment
 from fusion.validation.held_out import DB, MEDIAN_TO_SPREAD, Estimate
 
 LATELY = 2  # episodes of each state: the fewest in which one artefact is not all that there is
+FIRST_STEP = 2.0  # dB from one episode to the next until they show it: between the paper's and EEG
+OUTLIER = 2.5  # standard deviations; one Gaussian step in a hundred is larger
 
 
 @dataclass(slots=True)
@@ -55,6 +57,7 @@ class Meter:
         self._open: dict[Label, Episode] = {}
         self._newest: tuple[Label, int] | None = None  # the state and episode of the last samples
         self._waiting: deque[tuple[int, Filtered]] = deque()  # for their state, each with its stop
+        self._onsets = deque[int](maxlen=REMEMBERED)  # of the target state
         self._stop: int | None = None
         self._missing = 0
 
@@ -78,6 +81,8 @@ class Meter:
         if (output.index, stop) != (segment.index, segment.stop):  # found states cut it elsewhere
             energy = self._model.apply(output.filter, segment)[1]
         ended = self._newest not in (None, (state, segment.episode)) and self._end_episode()
+        if state == "target" and self._newest and self._newest[0] != state:
+            self._onsets.append(segment.index)
         self._newest = state, segment.episode
         episode = self._open.setdefault(state, Episode(segment.index))
         episode.energy = episode.energy + energy
@@ -85,6 +90,11 @@ class Meter:
         episode.missing = min(episode.missing + self._missing, self._longest_gap)
         self._missing = 0
         return ended
+
+    def is_overdue(self, index: int) -> bool:
+        """Whether the target should long have come again, by how often it has come so far."""
+        cycles = [later - earlier for earlier, later in pairwise(self._onsets)]
+        return bool(cycles) and index > self._onsets[-1] + (LATELY + 0.5) * median(cycles)
 
     def lately(self) -> Reading | None:
         """None until each state has had its episodes."""
@@ -122,7 +132,12 @@ class Meter:
         return True
 
     def _variance(self, state: Label) -> float:
-        """Of an episode's dB. The median step leaves out the faults that it is to show."""
-        episodes = self._ended[state]
-        step = median(abs(b.level - a.level) for a, b in pairwise(episodes))
-        return max((MEDIAN_TO_SPREAD * step) ** 2 / 2, 2 * DB**2 / episodes[-1].samples)
+        """Of an episode's dB, without the last episodes, which are to be judged by it.
+
+        Steps far over the median are left out too: they are faults, or changes of scene.
+        """
+        episodes = list(self._ended[state])
+        steps = [abs(b.level - a.level) for a, b in pairwise(episodes[:-LATELY])]
+        most = OUTLIER * MEDIAN_TO_SPREAD * median(steps + 3 * [FIRST_STEP])
+        squares = [step**2 for step in (*steps, FIRST_STEP) if step <= max(most, FIRST_STEP)]
+        return max(fmean(squares) / 2, 2 * DB**2 / episodes[-1].samples)

@@ -57,9 +57,7 @@ class Roster:
         self.streaming: dict[str, int] = {}  # the first sample of each wanted node that is awake
         self.deadline = math.inf
         self.limit = math.inf  # the cost of the streams that the center has time for
-        self._changed: dict[
-            str, None
-        ] = {}  # nodes with new health since the last review
+        self._changed: dict[str, None] = {}  # nodes with new health since the last review
         self._wanted: frozenset[str] = frozenset()
         self._refused = 0  # messages of nodes for which there was no room
         # Seconds: time for a node to wake, and for any fault that lasts to show again.

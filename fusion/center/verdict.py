@@ -5,14 +5,16 @@ from typing import Literal, NamedTuple
 
 from fusion.center.meter import Reading
 from fusion.signals.episodes import REMEMBERED
-from fusion.validation.held_out import SURE
+from fusion.validation.held_out import SURE, Estimate
 
 Kind = Literal["unknown", "calibrating", "target found", "no target", "collapsed", "no output"]
 
 SHORTFALL = 3.0  # dB: half of the power that was announced
+MARGIN = 1.5  # standard deviations besides, on the best of four ratios: a false alarm in 10⁴
+MOST_MARGIN = 4.0  # dB, since faults that follow each other pass for a wide spread
 CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
-LOST_TARGET = "no target found: nothing comes and goes in the awake nodes any more"
+LOST_TARGET = "no target found lately: nothing comes and goes in the awake nodes as it did"
 
 
 class Verdict(NamedTuple):
@@ -30,6 +32,7 @@ class Supervisor:
         self._announced = deque[tuple[int, float | None]]([(0, None)], REMEMBERED)
         self._reading: Reading | None = None
         self._promised: float | None = None  # while the output falls short of it
+        self.unchecked_since: int | None = None  # the sample of an announcement with no record yet
 
     @property
     def expected_db(self) -> float | None:
@@ -42,7 +45,16 @@ class Supervisor:
 
     def announced(self, expected_db: float | None, index: int) -> None:
         self._announced.append((index, expected_db))
+        self.unchecked_since = index
         self.measured(self._reading)
+
+    def check(self, record: Estimate) -> None:
+        """A survey may have had one lucky episode. The first few episodes after it tell."""
+        index, expected_db = self._announced[-1]
+        lucky = expected_db and self._promised is None and record.db < expected_db - SHORTFALL / 2
+        if lucky and self._reading and record.db > expected_db - SHORTFALL - self._reading.spread:
+            self._announced[-1] = index, record.expected_db
+        self.unchecked_since = None
 
     def measured(self, reading: Reading | None) -> None:
         """A shortfall begins on sure evidence, and lasts until the mean is back."""
@@ -54,17 +66,21 @@ class Supervisor:
         if self.expected_db is None:
             return
         promised = min(db for db in held if db is not None)
-        db = reading.mean.db if was_short else reading.best_db + reading.spread
+        db = (
+            reading.mean.db
+            if was_short
+            else reading.best_db + min(MARGIN * reading.spread, MOST_MARGIN)
+        )
         if db < promised - SHORTFALL:
             self._promised = promised
 
-    def verdict(self, calibrating: bool, searching: bool, silent_for: float) -> Verdict:
-        """searching: for the states. silent_for: the seconds without output, if it is overdue."""
+    def verdict(self, calibrating: bool, lost: bool, silent_for: float) -> Verdict:
+        """lost: found states have ceased. silent_for: seconds without output, if it is overdue."""
         if silent_for:
             return Verdict("no output", f"no output for {silent_for:.0f} s", self.expected_db)
-        measured = self._reading.mean if self._reading and not searching else None
+        measured = self._reading.mean if self._reading and not lost else None
         figures = self.expected_db, measured.db if measured else None
-        if searching:
+        if lost:
             return Verdict("no target", LOST_TARGET, *figures)
         if calibrating:
             return Verdict("calibrating", CALIBRATING, *figures)

@@ -52,19 +52,24 @@ class Held:
 class ClockAligner:
     @classmethod
     def of(
-        cls, rate: float, lags: int, clock_error: float, first_survey: int = 0
+        cls, rate: float, lags: int, framed: bool, clock_error: float, first_survey: int = 0
     ) -> "ClockAligner | None":
         """None if such an error is too small a part of a sample to matter."""
-        return (
-            cls(rate, lags, clock_error, first_survey)
-            if 2 * clock_error * rate > LEAST_SHIFT
-            else None
-        )
+        if 2 * clock_error * rate <= LEAST_SHIFT:
+            return None
+        return cls(rate, lags, clock_error, first_survey, framed)
 
-    def __init__(self, rate: float, lags: int, clock_error: float, first_survey: int = 0) -> None:
+    def __init__(
+        self,
+        rate: float,
+        lags: int,
+        clock_error: float,
+        first_survey: int = 0,
+        framed: bool = False,
+    ) -> None:
         """`first_survey`: the least samples that are learned from before anything is decided."""
         self._rate, self._history = rate, lags - 1
-        self.estimator = Estimator(rate, lags, clock_error)
+        self.estimator = Estimator(rate, lags, clock_error, framed)
         self.reach, self.window = self.estimator.reach, self.estimator.window
         self.margin = self.reach + REACH  # the most samples that are held back
         self._schedule = MeasuringSchedule(self.estimator, rate, first_survey)
@@ -120,6 +125,9 @@ class ClockAligner:
         """From now on, so much of a node's delay is taken off before its samples come here."""
         self._buffer.clear(node)
         self.estimator.clocks[node].delay -= samples
+
+    def distrust(self) -> None:
+        self.estimator.distrust()
 
     def slew(self, samples: float) -> None:
         """Read all nodes so much later."""

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import scipy.ndimage
 
-from fusion.arrays import Array
+from fusion.arrays import Array, Indices
 from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, SURPRISE, Clock, update
 from fusion.clocks.reference import Fit, Reference, Spectra, owners_of
 from fusion.clocks.search import Search, quiet_stressed
@@ -22,11 +22,14 @@ TRUSTED = 0.05  # samples of uncertainty with which a node that wakes may be lea
 LOUD = 4.0  # times the median power
 DUE = 0.15  # samples
 LEAST_STEP = 0.25  # samples
+LIFETIME = 240.0  # seconds of a reference, so that an error in it does not last
 
 
 class Estimator:
-    def __init__(self, rate: float, lags: int, clock_error: float) -> None:
+    def __init__(self, rate: float, lags: int, clock_error: float, framed: bool = False) -> None:
         self._rate, self._lags = rate, lags
+        # A filter of several taps or of frames learns a small error, and would suffer if it went.
+        self._exact = lags == 1 and not framed
         self.reach = math.ceil(2 * clock_error * rate) + 1  # the most between two nodes
         self.window = 1 << math.ceil(math.log2(LEAST_OVERLAP + 4 * self.reach))  # of a search
         self._frame = min(self.window // FRAMES, LONGEST_FRAME)
@@ -51,7 +54,7 @@ class Estimator:
         if len(layout.nodes) == 1:
             self.clocks.setdefault(layout.nodes[0], Clock(middle))
             return True
-        if not (reference := self._covering(layout.names)):
+        if not (reference := self._covering(layout.names, middle)):
             return False
         clocks, frame = [self.clocks[node] for node in layout.nodes], self._frame
         sharing = reference.sharing & layout.names
@@ -65,7 +68,8 @@ class Estimator:
         if not self._explains(fit) or np.ptp(clear) > 0.5 + SURPRISE * min(spread, 0.5):
             return False
         self._suspected = {}
-        self.confirmed |= dict.fromkeys(sharing if len(sharing) > 1 else (), middle)
+        shown = compress(layout.nodes, information.diagonal() * DUE**2 > 2)
+        self.confirmed |= dict.fromkeys(sharing.intersection(shown), middle)
         self._usual += (max(fit.misfit, 1) - self._usual) / 8
         measured = self.shifts(layout.nodes, middle) + fit.delays
         for clock in clocks:
@@ -87,13 +91,22 @@ class Estimator:
         owners, known = owners_of(layout), np.array([n in self.clocks for n in layout.nodes])
         settled, kept = self._settled(layout, aligned, middle)
         search = Search(aligned, owners, self.reach)
-        moves, shares, same_scene = search.delays(settled, self._lags), search.shares, False
-        if shares.any() and not moves.any():
-            moves = Search(quiet_stressed(aligned), owners, 1).delays(settled | ~shares, self._lags)
-        if reference := self._covering(layout.names):
+        moves, shares, same_scene = (
+            self._moves(search, aligned, owners, settled),
+            search.shares,
+            False,
+        )
+        if self._exact and settled.any():
+            free = self._moves(search, aligned, owners, np.zeros_like(settled))
+            if np.ptp(free[settled]) < 2 * LEAST_STEP:
+                moves, settled, kept = free, np.zeros_like(settled), None
+        if reference := self._covering(layout.names, middle):
             fit = reference.fit(layout, self._spectra(aligned, moves[owners]), 4)
             if same_scene := self._explains(fit):
                 moves += fit.delays
+                # That far, the reference measures better than a search, and with no bias.
+                if np.ptp(moves) < 2 * LEAST_STEP and self.follow(layout, aligned, middle):
+                    return {}
         if kept:
             shares = np.where(settled, [node in kept.sharing for node in layout.nodes], shares)
         # The common time stays with the known nodes, or with most nodes.
@@ -110,25 +123,26 @@ class Estimator:
             return None
         else:  # an artefact or a new source can look like a jump, but hardly like one twice
             earlier = np.array([before.get(node, np.inf) for node in layout.nodes])
-            again = (np.abs(moves - earlier) < LEAST_STEP / 2) & (np.abs(moves) > LEAST_STEP)
-            moves[leaps & ~again] = 0
+            leaps &= np.abs(moves) > 2 * LEAST_STEP  # else the new reference would keep the error
+            moves[leaps & (np.abs(moves - earlier) >= LEAST_STEP / 2)] = 0
         moves *= shares & ~settled & (np.abs(moves).max() > LEAST_SHIFT)
 
         measured, clocks = self.shifts(layout.nodes, middle) + moves, []
         moved = dict.fromkeys(compress(layout.nodes, moves * (leaps | ~known)), 0.0)
-        for node, move, was_known in zip(layout.nodes, moves.tolist(), known, strict=True):
+        searched = shares & ~settled
+        for n, (node, move) in enumerate(zip(layout.nodes, moves.tolist(), strict=True)):
             clocks.append(clock := self.clocks.setdefault(node, Clock(middle)))
             clock.advance(middle, self._rate)
             beyond = abs(move) - SURPRISE * clock.spread(middle)
             # Only the reference shows drift: what a search finds also depends on who takes part.
-            if move and (beyond > 0 or not same_scene):
+            if (move and beyond > 0) or (searched[n] and not same_scene):
                 clock.variance += max(move**2, 1)
-            if was_known and beyond > LEAST_STEP:
+            if known[n] and beyond > LEAST_STEP:
                 moved[node] = move / self._rate
-        self._update(clocks, measured, np.diag((shares & ~settled) / SEARCHED**2), aligned.shape[1])
+        self._update(clocks, measured, np.diag(searched / SEARCHED**2), aligned.shape[1])
         if not same_scene:
             sharing = frozenset(compress(layout.nodes, shares))
-            new = Reference(layout, self._spectra(aligned, moves[owners]), sharing)
+            new = Reference(layout, self._spectra(aligned, moves[owners]), sharing, middle)
             self._references = [kept, new] if kept else [new]
             # A misfit that no delay explains lies in the signals, and may well come again.
             self._usual = 1.5 if moves.any() else max(self._usual, self._misfit / 2, 1.5)
@@ -139,6 +153,10 @@ class Estimator:
         sharing = self._references[0].sharing if self._references else frozenset()
         return any(self.clocks[node].spread(index) > DUE for node in sharing.intersection(nodes))
 
+    def distrust(self) -> None:
+        """The references may hold errors, so the next search starts from the signals alone."""
+        self._references = []
+
     def forget(self, node: str) -> None:
         self.clocks.pop(node, None)
         self.confirmed.pop(node, None)
@@ -147,6 +165,13 @@ class Estimator:
     def unsure(self, node: str, index: int) -> bool:
         """Whether a node must be measured before anything is learned from it."""
         return node not in self.clocks or self.clocks[node].spread(index) > TRUSTED
+
+    def _moves(self, search: Search, aligned: Array, owners: Indices, settled: Array) -> Array:
+        moves = search.delays(settled, self._lags)
+        if search.shares.any() and not moves.any():
+            quiet = Search(quiet_stressed(aligned), owners, 1)
+            return quiet.delays(settled | ~search.shares, self._lags)
+        return moves
 
     def _note_scatter(self, layout: Layout, off: Array, information: Array) -> None:
         """On non-stationary signals a fit errs by more than it claims. Clocks wander smoothly."""
@@ -157,8 +182,10 @@ class Estimator:
             self._scatter = max(self._scatter + (found - self._scatter) / min(self._fits, 8), 1)
         self._last = layout, off
 
-    def _covering(self, nodes: frozenset[str]) -> Reference | None:
-        return next((each for each in self._references if nodes <= each.layout.names), None)
+    def _covering(self, nodes: frozenset[str], index: int) -> Reference | None:
+        oldest = index - LIFETIME * self._rate if self._exact else -math.inf
+        valid = (each for each in self._references if each.made_at > oldest)
+        return next((each for each in valid if nodes <= each.layout.names), None)
 
     def _explains(self, fit: Fit) -> bool:
         return fit.misfit <= MISFIT * self._usual and not fit.stirred
@@ -172,7 +199,7 @@ class Estimator:
         if (
             kept
             and (part := layout.only(sure & kept.layout.names)).nodes
-            and not self._covering(layout.names)
+            and not self._covering(layout.names, index)
         ):
             spectra = Spectra.of(aligned[layout.channels_of(part)], self._frame, self._frame // 2)
             fit = kept.fit(part, spectra, 1)

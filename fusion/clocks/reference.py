@@ -53,9 +53,11 @@ class Fit(NamedTuple):
 
 
 class Reference:
-    def __init__(self, layout: Layout, spectra: Spectra, sharing: frozenset[str]) -> None:
+    def __init__(
+        self, layout: Layout, spectra: Spectra, sharing: frozenset[str], index: int
+    ) -> None:
         """`sharing`: the nodes that hear something that others hear."""
-        self.layout, self.spectra, self.sharing = layout, spectra, sharing
+        self.layout, self.spectra, self.sharing, self.made_at = layout, spectra, sharing, index
         self._pending = Spectra(np.zeros(()), 0)
         self._inverse: tuple[Layout, Array, Array] | None = None
 

@@ -72,7 +72,7 @@ class Signal:
         states = States(self.lags - 1, episode, self.guard)
         rests = deepcopy(self.rests[-1]) if self.rests else Rests(least_constant(rate), episode)
         cleaner = Cleaner(rate, self.lags, self.band, self.clean, counts, states, rests)
-        clocks = ClockAligner.of(rate, self.lags, self.clock_error)
+        clocks = ClockAligner.of(rate, self.lags, self.model.hop > 1, self.clock_error)
         intake = Intake(cleaner, states, clocks, self.model.analysis())
         return Replay(self.layout, intake, int(np.clip(2 * rate, 256, 4096)), self.guard)
 

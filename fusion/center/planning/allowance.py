@@ -9,9 +9,7 @@ from fusion.settings import Tuning
 
 # A survey lasts about this many times the seconds that it needs of one state.
 PACE = 2.5
-REPAYMENT = (
-    600.0  # seconds of savings: a debt must not block the next survey for much longer
-)
+REPAYMENT = 600.0  # seconds of savings: a debt must not block the next survey for much longer
 
 
 class Allowance:

@@ -107,7 +107,10 @@ class Planner:
 
     def lost_target(self, unfit: bool) -> None:
         """The detector no longer finds the states in the awake nodes. `unfit`: the scene is new."""
-        if self.adaptive and not self.schedule.calibration and (unfit or not self.survey):
+        if self.schedule.calibration:
+            self.schedule.restart_calibration()
+            self._interrupt()
+        elif self.adaptive and (unfit or not self.survey):
             self.adaptive.alarm("target", self._index)
             self.scene_changed()
 
@@ -122,6 +125,8 @@ class Planner:
         at_rest = isinstance(self.phase, Resting) and not self.schedule.calibration
         if at_rest and since >= self._learned_at * self._tuning.rate and self._all_usable():
             self.schedule.start_afresh(Reason.SHORTFALL)
+            if self._intake.clocks:
+                self._intake.clocks.distrust()
             self._interrupt()
 
     def answer(self, request: Request, answer: Answer | None) -> None:
@@ -160,8 +165,7 @@ class Planner:
         """The center has time for streams of this cost. A survey of more is given up."""
         self._roster.limit, schedule = limit, self.schedule
         if schedule.calibration and self._overloads(schedule.calibration.seen.layout.nodes):
-            schedule.calibration = None
-            schedule.note(Reason.START, self._roster.live())
+            schedule.restart_calibration()
         if (survey := self.survey) and survey.samples and self._overloads(survey.nodes):
             self._interrupt()
             self._roster.want(self._wanted(), now)

@@ -69,6 +69,10 @@ class Schedule:
         self._unchanged, self._passes = set(), 0.0
         self.note(why, self._roster.live())
 
+    def restart_calibration(self) -> None:
+        self.calibration = None
+        self.start_afresh(Reason.START)
+
     def forget(self, node: str) -> None:
         """What was seen of this node says nothing about it any more."""
         self._last_seen.pop(node, None)

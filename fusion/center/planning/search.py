@@ -22,8 +22,9 @@ class SearchAllowance:
     @property
     def look(self) -> float:
         """The least seconds for which sleepers wake: an episode, once its length is known."""
-        episode = self._detector.episode
-        return episode / self._tuning.rate if episode else FIRST_LOOK * self._tuning.horizon
+        episode, first = self._detector.episode, FIRST_LOOK * self._tuning.horizon
+        # An estimate from a source that has gone may be far too long, and then too dear.
+        return min(episode / self._tuning.rate, 2 * first) if episode else first
 
     def is_free(self, now: float) -> bool:
         return now < self._free_until

@@ -83,7 +83,7 @@ class Discriminant:
     directions: Directions
     states: TwoStates  # of levels that were held out
     strange: float  # dB; a window that is louder belongs to another scene
-    longest: int  # windows, of an episode
+    longest: int  # windows, of an episode that has ended
 
     def judge(self, windows: Sequence[Window]) -> None:
         """Give each window its odds. All hold our nodes."""
@@ -133,6 +133,7 @@ def _fit(part: Layout, rows: slice, x: Array, target: Array, weights: Array) -> 
         trained = directions(sums.sum(axis=0) - own, target[~out])
         held_out[:, out] = trained.levels(x[:, :, out], weights)
     usual, high = np.quantile(held_out[1], [0.5, 0.9])
+    *ended, _ = (len(list(run)) for _, run in groupby(target))
     return Discriminant(
         part,
         rows,
@@ -140,5 +141,5 @@ def _fit(part: Layout, rows: slice, x: Array, target: Array, weights: Array) -> 
         directions(sums.sum(axis=0), target),
         TwoStates.of(held_out[0], target),
         high + max(LEAST_STRANGE, high - usual),
-        max(len(list(run)) for _, run in groupby(target)),
+        max(ended),
     )

@@ -83,7 +83,7 @@ class Reader:
                     self._nodes[node] = self._newcomers.pop(node)
                 samples += new
             if timeline:
-                self._note_rate(node, timeline.rate_check.other_rate)
+                self._note_rate(node, timeline.other_rate)
         return self._split(samples) if self._table.split else samples
 
     def _split(self, released: list[Samples]) -> list[Samples]:

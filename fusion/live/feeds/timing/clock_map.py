@@ -59,6 +59,16 @@ class ClockMap:
         if lag < self._least.get(device, math.inf):
             self._least[device] = lag
 
+    def moves(self, device: ArrivalLine, seconds: float) -> bool:
+        """Take a device's stamps as so much later, if that brings its lag nearer to the others'."""
+        others = [lag for line, lag in self._least.items() if line is not device]
+        if not others or device not in self._least:
+            return False
+        off = self._least[device] - median(others)
+        if nearer := abs(off - seconds) < abs(off):
+            self._least[device] -= seconds
+        return nearer
+
     def _middle(self) -> float:
         lags = self._least.values()
         bound = min(lags, default=0) + NEAR

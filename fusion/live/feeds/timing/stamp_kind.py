@@ -58,7 +58,11 @@ class StampKind:
         short, mean = ordered[int(0.45 * len(steps))], fmean(max(s, 0) for s in ordered[:-1])
         long = [k for k, step in enumerate(steps) if step > ordered[-2] / 4]
         whole = steps[long[0] + 1 : long[-1] + 1] if len(long) > 1 else [0.0]
-        if max(short, -min(whole)) < fmean(whole) / 4 and (unit := self._unit_of(fmean(whole))):
+        bunched = max(short, -min(whole)) < fmean(whole) / 4
+        # The long step of a batch after a sleep would pass for bunches in another unit.
+        if bunched and self._size > 1 and self._unit_of(short):
+            self.kind = "clock"
+        elif bunched and (unit := self._unit_of(fmean(whole))):
             self.kind, self.unit = "bunches", unit
         elif counts > 0.75 and mean < 2:
             self.kind = "counter"

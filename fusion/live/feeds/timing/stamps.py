@@ -107,7 +107,8 @@ class StampTimer:
 
         So its drift never takes it off the mapping that it shares with others.
         """
-        if not self._mapping or self._own_pace or self._trial or len(self._mapping.lines) < 2:
+        shared = self._mapping if not (self._own_pace or self._trial) else None
+        if not (shared and shared.moves(self._line, seconds)):
             return False
         self._added += seconds / self._unit
         self._last += seconds / self._unit

@@ -9,6 +9,7 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.live.drops import Drop
 from fusion.live.feeds.reading import Reading, Row
+from fusion.live.feeds.timing.arrival_line import RATE_RANGE
 from fusion.live.feeds.timing.arrivals import ArrivalTimer
 from fusion.live.feeds.timing.clock_map import ClockMaps
 from fusion.live.feeds.timing.limits import BRIDGE, CONGESTION, PATIENCE
@@ -34,9 +35,9 @@ class Timeline:
             drop(cause, f"{node}: {detail}")
 
         self._rate, self._drop = rate, named
-        self.heard_at = 0.0
+        self.heard_at, self._stamped = 0.0, False
         self.resampler = resampler = Resampler(rate)
-        self.rate_check = RateCheck(rate)
+        self._rate_check = RateCheck(rate)
         self._kind, self._sequence, self._repeats = StampKind(rate), Sequence(), Repeats(rate)
         self._recent: deque[tuple[list[float], list[Row]]] = deque(maxlen=REORDERED)
         self._by_stamp = StampTimer(rate, mappings, resampler, named)
@@ -50,11 +51,11 @@ class Timeline:
 
     def add(self, reading: Reading, now: float) -> list[Samples]:
         node, stamps, rows = reading.node, reading.stamps, reading.rows
-        self.heard_at = now
+        self.heard_at, self._stamped = now, bool(stamps)
         if self._is_copy(stamps, rows, now):
             self._drop("duplicate", "a message came twice")
             return []
-        self.rate_check.add(len(rows), now)
+        self._rate_check.add(len(rows), now)
         if stamps:
             self._add_stamped(stamps, rows, now)
         elif reading.ages:
@@ -63,7 +64,7 @@ class Timeline:
             self._by_arrival.add(rows, now)
         pieces, self.resampler.pieces = self.resampler.pieces, []
         if not pieces:
-            if (rate := self.rate_check.other_rate) and rate * BRIDGE < self._rate:
+            if (rate := self._rate_check.other_rate) and rate * BRIDGE < self._rate:
                 self._drop("other rate", f"{rate:.3g} samples a second, not {self._rate:g}")
             return []
         jump, self._by_stamp.jump = self._by_stamp.jump, None
@@ -71,6 +72,13 @@ class Timeline:
             Samples(node, index, np.array(values).T, fresh, None if k else jump)
             for k, (index, fresh, values) in enumerate(pieces)
         ]
+
+    @property
+    def other_rate(self) -> float | None:
+        """Samples a second, if that is far from the stated rate, and not for lost messages."""
+        stamped = self._stamped and self._kind.kind == "clock"
+        borne_out = 1 / RATE_RANGE < self.resampler.measured_rate / self._rate < RATE_RANGE
+        return None if stamped and borne_out else self._rate_check.other_rate
 
     def move(self, seconds: float) -> bool:
         return self._kind.kind == "clock" and self._by_stamp.correct(seconds)
