@@ -23,6 +23,7 @@ import netsim
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/release.toml"))
 PASSWORD = "only for this test"
 RATE = 50  # of machine.csv, whose state changes each second
+SLACK_DB = 3  # short runs scatter, and other defaults draw other samples
 STUDIES = ("sweep", "compare")
 
 
@@ -30,8 +31,35 @@ def read(path):
     return (tomllib.loads if path.suffix == ".toml" else json.loads)(path.read_text("utf-8"))
 
 
+def having(key):
+    """The releases with this key in their release.toml."""
+    return [release for release in RELEASES if key in read(release / "release.toml")]
+
+
 def rows(path, encoding="utf-8"):
     return list(csv.DictReader(path.read_text(encoding).splitlines()))
+
+
+def assert_in_force(given, used, key=""):
+    if isinstance(given, dict):
+        for name, value in given.items():
+            assert_in_force(value, used[name], f"{key}.{name}")
+    elif isinstance(given, list):
+        for one, other in zip(given, used, strict=True):
+            assert_in_force(one, other, key)
+    elif given == float("inf"):
+        assert used > 1e20, key
+    else:
+        assert used in (given, [given]), key
+
+
+def assert_has_fields(old, new, key=""):
+    if isinstance(old, dict):
+        for name, value in old.items():
+            assert name in new, f"{key}.{name}"
+            assert_has_fields(value, new[name], f"{key}.{name}")
+    elif old is not None:
+        assert type(new) is type(old) or {type(new), type(old)} == {int, float}, key
 
 
 def machine(release, channels):
@@ -75,7 +103,7 @@ def shortened(path):
 
 def find_recordings(scenario, shared):
     files = scenario["recording"]["files"]
-    files[:] = [str(next((shared / "data").glob(f"*/{Path(file).name}"))) for file in files]
+    files[:] = [str(min((shared / "data").rglob(Path(file).name))) for file in files]
 
 
 def until(condition, seconds=60):

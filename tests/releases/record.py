@@ -14,7 +14,7 @@ import netsim
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from conftest import Mosquitto
-from releases import bench
+from releases import bench, simulated
 
 ENCODINGS = {"a": "node.bits=32", "b": "node.bits=12", "c": "encoding=json", "d": "node.bits=32"}
 
@@ -32,6 +32,8 @@ def scratch(release):
 def folders(release):
     written = {}
     for name in ("run", *bench.STUDIES):
+        if release not in bench.having(name):
+            continue
         bench.repeat(release, name, "--out", name)
         written[name] = sorted(path.name for path in (release / name).iterdir())
         for path in (release / name).iterdir():
@@ -52,6 +54,8 @@ def scenarios(release, shared):
         summary = netsim.simulate(scenario).summary
         keys = "nodes", "seconds", "snr_basis", "snr_db", "output_share"
         figures[path.stem] = {key: summary.get(key) for key in keys}
+        if path.stem in bench.read(release / "release.toml").get("summaries", ()):
+            figures[path.stem] = {key: summary[key] for key in summary if key != "scenario"}
     return figures
 
 
@@ -62,18 +66,49 @@ def states(release):
     with scratch(release) as (folder, broker):
         with bench.serving(folder, "works", broker, None, "--out", "served") as client:
             line = "play", "scenarios/machine.toml", "--broker", f"mqtt://127.0.0.1:{broker.port}"
-            with bench.started(folder, "netsim", *line):
+            files = json.dumps([str(folder / "scenarios" / "machine.csv")] * 6)
+            longer = "--set", f"recording.files={files}", "--set", "duration=48"
+            with bench.started(folder, "netsim", *line, *longer):
                 bench.until(lambda: learned(client) and client.of("selection"))
             bench.until(lambda: not client.of("status")[-1]["online"])
         shutil.copy(folder / "configs" / "works-learned.state", release / "configs")
         served, last = bench.read(folder / "served" / "summary.json"), dict(client.heard)
-    with scratch(release) as (folder, broker):
-        with bench.serving(folder, "plant", broker, None) as devices:
-            bench.stream(devices, release, "plant", lambda: learned(devices))
-        shutil.copy(folder / "configs" / "plant.state", release / "configs")
+    if (release / "configs" / "plant.toml").exists():
+        with scratch(release) as (folder, broker):
+            with bench.serving(folder, "plant", broker, None) as devices:
+                bench.stream(devices, release, "plant", lambda: learned(devices))
+            shutil.copy(folder / "configs" / "plant.state", release / "configs")
     wills = [(t, p) for t, p in client.heard if t.endswith("status") and b'"online":false' in p]
     presence = "wakeset/works/center"
-    return sorted(served), [wills[-1], (presence, last[presence])]
+    claims = {t: p for t, p in client.heard if t.startswith(presence) and b'"id":"' in p}
+    return sorted(served), [wills[-1], *claims.items(), (presence, last[presence])]
+
+
+def feeds(release):
+    """The first selection on each simulated feed, or the saved state and what follows a restart."""
+    saved, figures = bench.read(release / "release.toml").get("saved", {}), {}
+    for name in simulated.feeds(release):
+        served = simulated.Served(release, name)
+        figures[name] = {"selection": served.first_selection()}
+        if name in saved:
+            served.run(simulated.START + saved[name] - served.now)
+            (release / "configs" / f"{name}.state").write_bytes(served.hub.dump())
+            served = simulated.restarted(release, name)
+            served.run(simulated.AFTER_RESTART)
+            y, index = served.output()
+            figures[name] |= {"index": int(index[0]), "y": y[:100].round(2).tolist()}
+            figures[name] |= {"found": served.of("found")}
+    return figures
+
+
+def filters(release):
+    answers = {}
+    with tempfile.TemporaryDirectory() as name:
+        for each in bench.read(release / "release.toml").get("filters", ()):
+            simulated.write_recording(release, Path(name))
+            arguments = simulated.select_arguments(release, each, release / "filters" / each)
+            answers[each] = json.loads(bench.run(name, "fusion", *arguments))
+    return answers
 
 
 def end_of(payload):
@@ -119,6 +154,7 @@ if __name__ == "__main__":
     release, shared = (Path(argument).resolve() for argument in sys.argv[1:])
     print("recording", Path(netsim.__file__).parent.parent)
     recorded = folders(release) | {"scenarios": scenarios(release, shared)}
+    recorded |= {"feeds": feeds(release), "filters": filters(release)}
     recorded["served"], farewells = states(release)
     wire(release, farewells)
     (release / "recorded.json").write_text(json.dumps(recorded, indent=1) + "\n")

@@ -9,41 +9,20 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from releases import bench
-from releases.bench import RELEASES, read, rows
-from scipy.signal import lfilter, sosfilt
+from helpers import call
+from releases import bench, simulated
+from releases.bench import RELEASES, SLACK_DB, assert_has_fields, assert_in_force, read, rows
+from scipy.signal import ShortTimeFFT, get_window, lfilter, sosfilt
 
 import netsim
 
 SCENARIOS = [path for release in RELEASES for path in sorted(release.glob("scenarios/*.toml"))]
-SLACK_DB = 3  # short runs scatter, and other defaults draw other samples
+FILTERS = [path for release in RELEASES for path in sorted(release.glob("filters/*.npz"))]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda release: release.name)
 def folder(request, tmp_path):
     return bench.copy(request.param, tmp_path)
-
-
-def assert_in_force(given, used, key=""):
-    if isinstance(given, dict):
-        for name, value in given.items():
-            assert_in_force(value, used[name], f"{key}.{name}")
-    elif isinstance(given, list):
-        for one, other in zip(given, used, strict=True):
-            assert_in_force(one, other, key)
-    elif given == float("inf"):
-        assert used > 1e20, key
-    else:
-        assert used in (given, [given]), key
-
-
-def assert_has_fields(old, new, key=""):
-    if isinstance(old, dict):
-        for name, value in old.items():
-            assert name in new, f"{key}.{name}"
-            assert_has_fields(value, new[name], f"{key}.{name}")
-    elif old is not None:
-        assert type(new) is type(old) or {type(new), type(old)} == {int, float}, key
 
 
 def assert_has_files(release, name, folder):
@@ -65,6 +44,12 @@ def test_a_scenario_runs_with_its_keys_in_force_and_is_no_worse(path, request):
         assert now[key] == then[key], key
     assert now["snr_db"] > then["snr_db"] - SLACK_DB
     assert now["output_share"] > then["output_share"] / 2
+    if "format" in then:  # the whole summary
+        assert_has_fields(then | {"losses": {}, "clocks": {}}, now)
+        for key in ("stoi", "states_agreement"):
+            assert not then.get(key) or now[key] > then[key] - 0.1, key
+        for node in then["clocks"].keys() & now["sensors"] if "clocks" in then else ():
+            assert_has_fields(then["clocks"][node], now["clocks"][node])
 
 
 def test_a_run_folder_keeps_its_files_columns_and_figures(folder):
@@ -134,6 +119,7 @@ def test_a_sweep_resumes_in_its_store(folder):
         assert regret == pytest.approx(optimum - snr, abs=0.01)
 
 
+@pytest.mark.parametrize("folder", bench.having("compare"), ids=lambda r: r.name, indirect=True)
 def test_a_comparison_resumes_in_its_store(folder):
     for old, new in resumed(folder, "compare"):
         for key in ("run", "targets", "interferers", "budget", "method", "reference", "chosen"):
@@ -165,6 +151,60 @@ def test_saved_filters_old_and_new_are_applied_in_the_same_way(folder):
     assert abs(np.corrcoef(old, new)[0, 1]) > 0.8
     written = np.array([float(row["y1"] or "nan") for row in rows(folder / "y.csv")])
     assert np.nanmedian(abs(written - new)) < 0.01
+
+
+def filtered(path, values):
+    """The output of saved filters on the channels a to d, by the recipes in docs/recordings.md."""
+    with np.load(path) as file:
+        saved = dict(file)
+    samples = values[["abcd".index(name) for name in saved["channels"]]].astype(float)
+    samples -= samples.mean(axis=1, keepdims=True)
+    if "offset_s" in saved:
+        t = np.arange(samples.shape[1]) / saved["rate"]
+        clocks = zip(samples, saved["offset_s"], saved["drift_ppm"], strict=True)
+        samples = np.array([np.interp(t + s + d * 1e-6 * (t - t[-1]), t, x) for x, s, d in clocks])
+    if len(saved["sos"]):
+        samples = sosfilt(saved["sos"], samples)
+    if saved["format"] == 1:
+        pairs = zip(saved["weights"][:, :, 0], samples, strict=True)
+        return sum(lfilter(taps, 1, channel) for taps, channel in pairs)
+    assert saved["format"] == 2 and saved["reference"] == "a"
+    frame = int(saved["frame"])
+    transform = ShortTimeFFT(get_window("hann", frame), frame // 2, float(saved["rate"]))
+    spectra = np.einsum("fc,cft->ft", saved["wiener"].conj(), transform.stft(samples))
+    return transform.istft(spectra, k1=samples.shape[1])
+
+
+@pytest.mark.parametrize("path", FILTERS, ids=lambda p: f"{p.parent.parent.name}-{p.stem}")
+def test_filters_with_frames_clocks_or_found_states_keep_their_meaning(path, tmp_path):
+    release = path.parent.parent
+    values, on = simulated.write_recording(release, tmp_path)
+    then = read(release / "recorded.json")["filters"][path.stem]
+
+    def answer(*arguments):
+        result = call("fusion", *arguments, cwd=tmp_path)
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+    now = answer(*simulated.select_arguments(release, path.stem, "new"))
+    assert_has_fields(then, now)
+    assert now["sensors"] == then["sensors"] == ["a", "b"]
+    with np.load(path) as old, np.load(tmp_path / "new.npz") as new:
+        assert all(new[key].shape == old[key].shape for key in old if key != "sos")
+        for key in {"format", "rate", "sensors", "channels", "frame"} & {*old}:
+            assert np.array_equal(new[key], old[key]), key
+    old, new = filtered(path, values), filtered(tmp_path / "new.npz", values)
+    assert min(bench.snr_db(y[on], y[~on]) for y in (old, new)) > 11  # a alone has 0.5 dB
+    assert abs(np.corrcoef(old, new)[0, 1]) > 0.8 and 0.7 < old.std() / new.std() < 1.4
+
+    if "clocks" in then:
+        late = now["clocks"]["b"]["offset_s"] - now["clocks"]["a"]["offset_s"]
+        assert late == pytest.approx(0.02, abs=0.002)
+    if (events := path.with_suffix(".tsv")).exists():
+        assert events.read_text().split()[:3] == (tmp_path / "new.tsv").read_text().split()[:3]
+        states = "--events", events, "--target", "target", "--noise", "noise"
+        again = answer("select", "hall.npz", *states, "--budget", 2, "--lags", 3, "--json")
+        assert again["sensors"] == ["a", "b"] and again["grq_db"] > 11
 
 
 def test_a_program_that_uses_every_public_name_and_flag_runs(folder, broker):

@@ -3,17 +3,18 @@
 import json
 import runpy
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
-from releases import bench
+from helpers import command, refused
+from releases import bench, simulated
 from releases.bench import RELEASES, read, until
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 
 
 def configs(wanted):
-    """The configs with a [feed], which either have simulated devices or do not."""
+    """The configs with a [feed], which either have devices that run in real time or have none."""
     return pytest.mark.parametrize(
         ("release", "name"),
         [
@@ -21,6 +22,7 @@ def configs(wanted):
             for release in RELEASES
             for path in sorted(release.glob("configs/*.toml"))
             if "feed" in read(path)
+            and path.stem not in simulated.feeds(release)
             and (path.stem in runpy.run_path(release / "devices.py")["DEVICES"]) == wanted
         ],
     )
@@ -28,6 +30,11 @@ def configs(wanted):
 
 def snr_db(client):
     return bench.snr_db(bench.output(client, "target"), bench.output(client, "noise"))
+
+
+def claim(stored):
+    """What a running center said of itself, if its release looked for other centers."""
+    return next((p for _, t, p in stored if t.endswith("/center") and b'"id":"' in p), None)
 
 
 def assert_states_kept(release, folder):
@@ -58,6 +65,12 @@ def test_stored_messages_are_filtered_at_once_from_a_saved_state(release, tmp_pa
         # The messages cover 4 s, which is too short for a survey.
         until(lambda: sum(len(output["y"][0]) for output in client.of("output")) > 150)
         assert snr_db(client) > 15
+        if "ask" in kinds:  # a center of that release, as it starts
+            assert client.of("center")[0].keys() >= json.loads(claim(stored)).keys()
+            claims = len(client.of("center"))
+            client.publish("wakeset/works/center/ask", kinds["ask"])
+            until(lambda: len(client.of("center")) > claims)
+            assert client.of("center")[-1] == client.of("center")[0]
     assert_states_kept(release, folder)
     summary = read(folder / "served" / "summary.json")
     assert summary.keys() >= {*read(release / "recorded.json")["served"]}
@@ -70,6 +83,28 @@ def test_stored_messages_are_filtered_at_once_from_a_saved_state(release, tmp_pa
     assert client.of("center")[-1]["wake"] and client.of("output")[-1]["rate"] == bench.RATE
     commands = [(c["node"], c["awake"], c["block"], c["history"]) for c in client.of("command")]
     assert ("d", False, 10, 1) in commands and ("a", True, 10, 1) in commands
+
+
+@pytest.mark.parametrize(
+    "release", [r for r in RELEASES if claim(bench.messages(r))], ids=lambda r: r.name
+)
+def test_a_center_leaves_the_network_to_an_earlier_one(release, tmp_path, mosquitto):
+    topic = "wakeset/works/center"
+    # Dated back, so that it is the earlier one whatever this computer's clock says.
+    said = json.dumps(json.loads(claim(bench.messages(release))) | {"since": 1.0}).encode()
+    (tmp_path / "second.toml").write_text(
+        f'network = "works"\n[mqtt]\nurl = "mqtt://127.0.0.1:{mosquitto}"\n'
+        "[fusion]\nbudget = 3\n[dashboard]\nport = 0\n"
+    )
+    with closing(bench.Client(mosquitto)) as first:
+
+        def answer(heard_on, payload):
+            if heard_on.startswith(topic) and payload != said:
+                first.publish(topic, said, retain=True)
+
+        first.react = answer
+        first.publish(topic, said, retain=True)
+        refused(command("fusion", "serve", tmp_path / "second.toml"), "another center")
 
 
 @configs(wanted=True)
@@ -88,9 +123,9 @@ def test_a_config_filters_its_devices(release, name, tmp_path, broker, free_port
         assert client.of("output")[0]["index"] / bench.RATE < began + config["fusion"]["survey"]
     else:
         assert client.of("selection")[0]["sensors"] == ["a", "b1", "b2", "c"]
-    if command := config.get("command"):
-        orders = [p.decode() for t, p in client.heard if t == command["topic"].format(node="d")]
-        assert command["sleep"] in orders and orders[-1] == command["wake"]
+    if table := config.get("command"):
+        orders = [p.decode() for t, p in client.heard if t == table["topic"].format(node="d")]
+        assert table["sleep"] in orders and orders[-1] == table["wake"]
 
 
 @configs(wanted=False)
@@ -104,6 +139,8 @@ def test_the_example_node_streams_and_obeys(release, tmp_path, free_port):
     folder = bench.copy(release, tmp_path)
     path = folder / "configs" / "demo.toml"
     text = path.read_text().replace("budget = 4", "budget = 1")
+    # An overhead of 1 would pay for both nodes to stay awake.
+    text = text.replace("overhead = 1", "overhead = 0")
     path.write_text(text.replace("survey = 3", "survey = 0.5"))
     with bench.serving(folder, "demo", None, free_port) as client, ExitStack() as nodes:
         for name in "ab":
