@@ -4,7 +4,10 @@ import shutil
 from contextlib import asynccontextmanager
 
 from conftest import missing
-from playwright.async_api import async_playwright
+from playwright.async_api import async_playwright, expect
+
+LIMIT_MS = 120_000  # only there to end a test that has failed
+expect.set_options(timeout=LIMIT_MS)
 
 # These keep Chromium from calling home. Tests open 127.0.0.1, so no name needs to resolve.
 FLAGS = [
@@ -29,7 +32,7 @@ async def chromium(width=1100, height=900):
         await playwright.chromium.launch(executable_path=program, args=FLAGS) as browser,
     ):
         page = await browser.new_page(viewport={"width": width, "height": height})
-        page.set_default_timeout(15_000)
+        page.set_default_timeout(LIMIT_MS)
         yield page
 
 

@@ -71,7 +71,7 @@ class Mosquitto:
         self._process = subprocess.Popen(
             [self.program, "-c", self._config], stderr=subprocess.DEVNULL
         )
-        for _ in range(400):
+        for _ in range(4000):
             with socket.socket() as probe:
                 if probe.connect_ex(("127.0.0.1", self.port)) == 0:
                     return

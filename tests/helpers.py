@@ -6,7 +6,7 @@ import io
 import signal
 import subprocess
 import sys
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
@@ -97,6 +97,35 @@ def command(name, *arguments, **options):
     return subprocess.run(
         program(name, *arguments), capture_output=True, text=True, timeout=240, **options
     )
+
+
+HELD = """
+import time
+from netsim.cli import main
+from netsim.study.store import Store
+
+def put(*arguments, put=Store.put, stored=[]):
+    stored.append(put(*arguments))
+    if len(stored) == {results}:
+        print("held", flush=True)
+        while True:
+            time.sleep(0.1)
+
+Store.put = put
+main()
+"""
+
+
+@contextmanager
+def held_study(results, *arguments):
+    """A process of `netsim` that has stored so many results, and goes no further."""
+    line = [sys.executable, "-c", HELD.format(results=results), *map(str, arguments)]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as study:
+        try:
+            assert "held\n" in study.stdout, study.stderr.read()
+            yield study
+        finally:
+            study.kill()
 
 
 def refused(result, *phrases):

@@ -1,5 +1,6 @@
 """A live test bench: `fusion serve` as a process, and plain paho clients as its devices."""
 
+import itertools
 import json
 import re
 import subprocess
@@ -11,6 +12,8 @@ from contextlib import contextmanager
 import numpy as np
 import paho.mqtt.client as paho
 from helpers import program
+
+from fusion.live.inspect.capture import Capture
 
 FEED = """
 [feed]
@@ -54,13 +57,49 @@ CAUSES = {
 }
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=180):
     """The limit is only there to end a test that has failed."""
     end = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < end, "timed out"
         time.sleep(0.05)
     return result
+
+
+def end_inspection(monkeypatch, messages, once=""):
+    """Have `fusion inspect` listen for a count of messages, however long they take.
+
+    The count begins at the first topic that holds `once`.
+    """
+    add, counted = Capture.add, []
+
+    def counting(capture, topic, *message):
+        add(capture, topic, *message)
+        if counted or once in topic:
+            counted.append(topic)
+        if len(counted) == messages:
+            raise TimeoutError
+
+    monkeypatch.setattr(Capture, "add", counting)
+
+
+@contextmanager
+def repeating(step, period):
+    """Call `step` with 0, 1, 2 and so on, on another thread."""
+    ended, began = threading.Event(), time.monotonic()
+
+    def run():
+        for count in itertools.count():
+            if ended.wait(max(began + count * period - time.monotonic(), 0)):
+                return
+            step(count)
+
+    (thread := threading.Thread(target=run)).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 def state_at(moment):
@@ -110,7 +149,7 @@ class Served:
 
     def stop(self):
         self.process.terminate()
-        return self.process.wait(60)
+        return self.process.wait(180)
 
 
 @contextmanager
@@ -124,7 +163,7 @@ def client(port, topic, on_message):
     each.connect("127.0.0.1", port)
     each.loop_start()
     try:
-        assert subscribed.wait(30)
+        assert subscribed.wait(180)
         yield each
     finally:
         each.disconnect()

@@ -89,7 +89,7 @@ def test_an_interrupt_leaves_a_readable_run(tmp_path, stop):
             time.sleep(0.05)
         run.send_signal(stop)
         try:
-            errors = run.communicate(timeout=60)[1]
+            errors = run.communicate(timeout=180)[1]
         finally:
             run.kill()
     assert run.returncode == 130 and "Traceback" not in errors and "stopped at" in errors

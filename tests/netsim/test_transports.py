@@ -63,7 +63,7 @@ async def test_the_embedded_broker_keeps_retained_messages_to_their_subscribers(
                 await client.subscribe([(f"own/{number}", 0), ("public", 0)])
                 return (await anext(client.messages)).payload
 
-        heard = await asyncio.wait_for(asyncio.gather(*map(newcomer, range(20))), 20)
+        heard = await asyncio.wait_for(asyncio.gather(*map(newcomer, range(20))), 180)
     assert heard == [b"news"] * 20
 
 

@@ -106,7 +106,7 @@ def find_recordings(scenario, shared):
     files[:] = [str(min((shared / "data").rglob(Path(file).name))) for file in files]
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=180):
     """The limit is only there to end a test that has failed."""
     end = time.monotonic() + seconds
     while not (result := condition()):
@@ -192,7 +192,7 @@ def serving(folder, name, broker, free_port, *arguments):
             if not url:  # the embedded broker goes with the center
                 client.close()
             center.terminate()
-            assert center.wait(60) == 0
+            assert center.wait(180) == 0
             if url:
                 until(lambda: not client.of("center")[-1]["online"])
         finally:
@@ -200,18 +200,21 @@ def serving(folder, name, broker, free_port, *arguments):
 
 
 def stream(client, release, name, enough):
-    """Play machine.csv in a loop as the foreign devices of a config, which ignore commands."""
+    """Play machine.csv in a loop as the foreign devices of a config, which ignore commands.
+
+    It ends when `enough`, given the time of the first sample, is true. Gives that time.
+    """
     device = runpy.run_path(release / "devices.py")["DEVICES"][name]
     nodes, batch = ("a", "b1", "b2", "c", "d"), 5
     (samples, on), began = machine(release, nodes), time.time()
-    for start in range(0, 60 * RATE, batch):
+    for start in range(0, 180 * RATE, batch):
         index = np.arange(start, start + batch)
         time.sleep(max(began + (start + batch) / RATE - time.time(), 0))
         times, coming = (began + index / RATE).tolist(), on[(start + batch) % len(on)]
         for node, values in zip(nodes, samples[:, index % len(on)].tolist(), strict=True):
             for message in device(node, times, values, coming):
                 client.publish(*message)
-        if enough():
+        if enough(began):
             return began
     raise AssertionError("timed out")
 

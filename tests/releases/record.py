@@ -76,7 +76,7 @@ def states(release):
     if (release / "configs" / "plant.toml").exists():
         with scratch(release) as (folder, broker):
             with bench.serving(folder, "plant", broker, None) as devices:
-                bench.stream(devices, release, "plant", lambda: learned(devices))
+                bench.stream(devices, release, "plant", lambda _: learned(devices))
             shutil.copy(folder / "configs" / "plant.state", release / "configs")
     wills = [(t, p) for t, p in client.heard if t.endswith("status") and b'"online":false' in p]
     presence = "wakeset/works/center"

@@ -15,6 +15,10 @@ AFTER_RESTART = 40  # seconds
 LONGEST = 4000  # messages of each device, until the first selection
 
 
+def start(config, save, now):
+    return Hub(load(config), Monitor(now, None), save, now)
+
+
 def feeds(release):
     return runpy.run_path(release / "devices.py").get("SIMULATED", {})
 
@@ -28,7 +32,7 @@ class Served:
         self.rate = self.tables["feed"]["rate"]
         self.index, self.published, self.asleep = round(since * self.rate), [], set()
         self.values, self.on = self.feed["signals"](LONGEST * self.feed["batch"])
-        self.hub, self._told = Hub(load(self.path), Monitor(self.now, None), save, self.now), None
+        self.hub, self._told = start(self.path, save, self.now), None
         self._act(self.hub.connected(self.now))
 
     @property
@@ -50,14 +54,14 @@ class Served:
 
     def step(self):
         """Send one batch. Gives what the hub then publishes."""
-        start, stop = self.index, self.index + self.feed["batch"]
+        first, stop = self.index, self.index + self.feed["batch"]
         assert stop <= len(self.on), "the signals have run out"
-        if "state" in self.tables and self.on[start] != self._told:
-            self._told = self.on[start]
+        if "state" in self.tables and self.on[first] != self._told:
+            self._told = self.on[first]
             self._send(self.tables["state"]["topic"], self.feed["states"][not self._told])
-        stamps = [round(1000 * (START + index / self.rate)) for index in range(start, stop)]
+        stamps = [round(1000 * (START + index / self.rate)) for index in range(first, stop)]
         self.index = stop
-        for topic, payload in self.feed["device"](stamps, self.values[:, start:stop]):
+        for topic, payload in self.feed["device"](stamps, self.values[:, first:stop]):
             if not self.asleep & {*topic.split("/")}:
                 self._send(topic, payload)
         before = len(self.published)

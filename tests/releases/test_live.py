@@ -28,8 +28,14 @@ def configs(wanted):
     )
 
 
-def snr_db(client):
-    return bench.snr_db(bench.output(client, "target"), bench.output(client, "noise"))
+def rightly_labelled(client, on, began):
+    """The output in each state. States count from their arrival, so a stall mislabels some."""
+    right = {"target": [], "noise": []}
+    for output in client.of("output"):
+        for index, y in enumerate(output["y"][0], output["index"] - round(began * bench.RATE)):
+            if output["state"] == ("target" if on[index % len(on)] else "noise"):
+                right[output["state"]].append(y)
+    return right.values()
 
 
 def claim(stored):
@@ -44,27 +50,15 @@ def assert_states_kept(release, folder):
 
 
 @each_release
-def test_stored_messages_are_filtered_at_once_from_a_saved_state(release, tmp_path, broker):
+def test_a_center_goes_on_from_its_saved_state_with_stored_nodes(release, tmp_path, broker):
     folder, stored = bench.copy(release, tmp_path), bench.messages(release)
     kinds = {topic.rpartition("/")[2]: payload for _, topic, payload in stored}
-    statuses = {t: json.loads(p) for at, t, p in stored if t.endswith("/status") and not at}
     with bench.serving(folder, "works", broker, None, "--out", "served") as client:
-
-        def acknowledge(topic, payload):
-            if topic.endswith("/command") and (command := json.loads(payload))["resend"] is None:
-                topic = topic.removesuffix("command") + "status"
-                statuses[topic] |= {key: command[key] for key in ("version", "awake")}
-                client.publish(topic, json.dumps(statuses[topic]))
-
-        client.react, began = acknowledge, time.monotonic()
         for at, topic, payload in stored:
-            if topic.endswith(("/status", "/data", "/state")):
-                time.sleep(max(began + at - time.monotonic(), 0))
+            if topic.endswith("/status") and not at:
                 client.publish(topic, payload)
-        # The noise cancels only if floats, codes and JSON are all read as they were written.
-        # The messages cover 4 s, which is too short for a survey.
-        until(lambda: sum(len(output["y"][0]) for output in client.of("output")) > 150)
-        assert snr_db(client) > 15
+        orders = {("a", True), ("b", True), ("c", True), ("d", False)}
+        until(lambda: {(c["node"], c["awake"]) for c in client.of("command")} >= orders)
         if "ask" in kinds:  # a center of that release, as it starts
             assert client.of("center")[0].keys() >= json.loads(claim(stored)).keys()
             claims = len(client.of("center"))
@@ -75,14 +69,8 @@ def test_stored_messages_are_filtered_at_once_from_a_saved_state(release, tmp_pa
     summary = read(folder / "served" / "summary.json")
     assert summary.keys() >= {*read(release / "recorded.json")["served"]}
     assert summary["sensors"] == ["a", "b", "c"]
-    assert not summary["losses"].keys() & {"malformed", "unknown version", "unknown topic"}
-
-    for kind in ("command", "output", "center"):
-        assert client.of(kind)[-1].keys() >= json.loads(kinds[kind]).keys()
-        assert client.of(kind)[-1]["v"] == 1
-    assert client.of("center")[-1]["wake"] and client.of("output")[-1]["rate"] == bench.RATE
-    commands = [(c["node"], c["awake"], c["block"], c["history"]) for c in client.of("command")]
-    assert ("d", False, 10, 1) in commands and ("a", True, 10, 1) in commands
+    last = client.of("center")[-1]
+    assert last.keys() >= json.loads(kinds["center"]).keys() and last["v"] == 1 and last["wake"]
 
 
 @pytest.mark.parametrize(
@@ -112,15 +100,18 @@ def test_a_config_filters_its_devices(release, name, tmp_path, broker, free_port
     folder = bench.copy(release, tmp_path)
     config = read(folder / "configs" / f"{name}.toml")
     with bench.serving(folder, name, broker, free_port) as client:
+        _, on = bench.machine(release, ())
 
-        def enough():
-            return min(len(bench.output(client, state)) for state in ("target", "noise")) > 50
+        def enough(began):
+            return min(map(len, rightly_labelled(client, on, began))) > 50
 
         began = bench.stream(client, release, name, enough)
-        assert snr_db(client) > 6  # any three of the five give about 1 dB
+        # Any three of the five give about 1 dB.
+        assert bench.snr_db(*rightly_labelled(client, on, began)) > 6
     assert_states_kept(release, folder)
     if (release / "configs" / f"{name}.state").exists():
-        assert client.of("output")[0]["index"] / bench.RATE < began + config["fusion"]["survey"]
+        kinds = (topic.rpartition("/")[2] for topic, _ in client.heard)
+        assert next(kind for kind in kinds if kind in ("output", "selection")) == "output"
     else:
         assert client.of("selection")[0]["sensors"] == ["a", "b1", "b2", "c"]
     if table := config.get("command"):

@@ -1,7 +1,8 @@
-"""The feeds and saved states of earlier releases, through the hub in simulated time."""
+"""The messages, feeds and saved states of earlier releases, through the hub in simulated time."""
 
 import io
 import json
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -22,6 +23,41 @@ def opened(raw):
     with np.load(io.BytesIO(raw)) as file:
         arrays = dict(file)
     return json.loads(arrays.pop("header").item()), arrays
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_stored_messages_are_filtered_at_once_from_a_saved_state(release, tmp_path):
+    configs, stored = bench.copy(release, tmp_path) / "configs", bench.messages(release)
+    statuses = {t: json.loads(p) for at, t, p in stored if t.endswith("/status") and not at}
+    hub = simulated.start(configs / "works.toml", configs / "works-learned.state", simulated.START)
+    hub.connected(simulated.START)
+    sent = defaultdict(list)
+    for at, topic, payload in stored:
+        if not topic.endswith(("/status", "/data", "/state")):
+            continue
+        hub.receive(topic, payload, False, now := simulated.START + at)
+        for event in hub.poll(now):
+            base, _, kind = event.topic.rpartition("/")
+            sent[kind].append(message := json.loads(event.payload))
+            if kind == "command" and message["resend"] is None:
+                status = statuses[f"{base}/status"]
+                status |= {key: message[key] for key in ("version", "awake")}
+                hub.receive(f"{base}/status", json.dumps(status).encode(), False, now)
+
+    # The noise cancels only if floats, codes and JSON are all read as they were written.
+    # The messages cover 4 s, which is too short for a survey.
+    target, noise = (
+        [y for output in sent["output"] if output["state"] == state for y in output["y"][0]]
+        for state in ("target", "noise")
+    )
+    assert sum(len(output["y"][0]) for output in sent["output"]) > 150
+    assert bench.snr_db(target, noise) > 15 and sent["output"][-1]["rate"] == bench.RATE
+    assert not hub.drop.counts.keys() & {"malformed", "unknown version", "unknown topic"}
+    for kind in ("command", "output"):
+        then = next(json.loads(p) for _, topic, p in stored if topic.endswith(f"/{kind}"))
+        assert sent[kind][-1].keys() >= then.keys() and sent[kind][-1]["v"] == 1
+    commands = [(c["node"], c["awake"], c["block"], c["history"]) for c in sent["command"]]
+    assert ("d", False, 10, 1) in commands and ("a", True, 10, 1) in commands
 
 
 @each(simulated.feeds)

@@ -1,13 +1,11 @@
 import json
 import math
-import os
-import subprocess
 import time
 import tomllib
 
 import pytest
-from helpers import command, program, refused
-from paho.mqtt.client import CallbackAPIVersion, Client
+from helpers import call, command, refused
+from plant import client, end_inspection, repeating
 
 from fusion import tomlfile
 from fusion.live.config import Config, FeedTable
@@ -84,28 +82,21 @@ def test_retained_topics_leave_room_for_live_ones():
     assert "False/0" in heard.topics
 
 
-def test_against_a_broker(mosquitto):
-    client = Client(CallbackAPIVersion.VERSION2)
-    client.connect("127.0.0.1", mosquitto)
-    client.publish("plant/state", "on", retain=True)
-    with subprocess.Popen(
-        program("fusion", "inspect", f"mqtt://me@127.0.0.1:{mosquitto}", "--seconds", 1),
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        env=os.environ | {"WAKESET_PASSWORD": "sesame"},
-    ) as process:
-        start = time.time()
-        for k in range(3000):
-            if process.poll() is not None:
-                break
-            time.sleep(max(0, start + k / 50 - time.time()))
-            for node in "abc":
-                body = {"ts": round(start * 1000) + 20 * k, "x": math.sin(k)}
-                client.publish(f"plant/{node}/vibration", json.dumps(body))
-        out, err = process.communicate(timeout=10)
-    client.disconnect()
-    assert process.returncode == 0, err
+def test_against_a_broker(mosquitto, monkeypatch):
+    monkeypatch.setenv("WAKESET_PASSWORD", "sesame")
+    end_inspection(monkeypatch, 150)
+    start = round(1000 * time.time())
+
+    def publish(k):
+        for node in "abc":
+            body = {"ts": start + 20 * k, "x": math.sin(k)}
+            devices.publish(f"plant/{node}/vibration", json.dumps(body))
+
+    with client(mosquitto, "none", print) as devices, repeating(publish, 0.02):
+        devices.publish("plant/state", "on", 1, retain=True).wait_for_publish()
+        result = call("fusion", "inspect", f"mqtt://me@127.0.0.1:{mosquitto}", "--seconds", 180)
+    out, err = result.stdout, result.stderr
+    assert result.returncode == 0, err
     tables = tomllib.loads(out)
     tomlfile.check(Config, tables, "inspect")
     assert tables["feed"] == {

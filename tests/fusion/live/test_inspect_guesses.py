@@ -2,15 +2,14 @@
 
 import json
 import struct
-import subprocess
 import time
 import tomllib
 
 import numpy as np
 import pytest
-from helpers import program
+from helpers import call
 from payload_kinds import births, sparkplug
-from plant import client
+from plant import client, end_inspection, repeating
 from scipy.signal import lfilter
 
 from fusion.errors import InputError
@@ -135,24 +134,25 @@ def test_raw_layouts_are_found(kind):
         assert (found["binary"], found.get("channels", 1)) == (kind, values.shape[1])
 
 
-def test_it_asks_sparkplug_nodes_for_their_births(mosquitto):
-    asked, chance = [], np.random.default_rng(0)
-    line = program("fusion", "inspect", f"mqtt://127.0.0.1:{mosquitto}", "--seconds", 1.5)
+def test_it_asks_sparkplug_nodes_for_their_births(mosquitto, monkeypatch):
+    asked, answered, chance = [], [], np.random.default_rng(0)
+    end_inspection(monkeypatch, 240, once="DBIRTH/e7")
+
+    def publish(_):
+        now = round(1000 * time.time())
+        for topic in asked[len(answered) :]:
+            answered.append(topic)
+            for birth in births(now):
+                if birth[0].split("/")[3] == topic.split("/")[3]:
+                    edge.publish(*birth)
+        for message in sparkplug([now], chance.normal(981, 1, (8, 1, 1))):
+            edge.publish(*message)
+
     with (
         client(mosquitto, "spBv1.0/+/NCMD/+", lambda message: asked.append(message.topic)) as edge,
-        subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as process,
+        repeating(publish, 0.05),
     ):
-        born = 0
-        while process.poll() is None:
-            now = round(1000 * time.time())
-            for topic in asked[born:]:
-                born += 1
-                for birth in births(now):
-                    if birth[0].split("/")[3] == topic.split("/")[3]:
-                        edge.publish(*birth)
-            for message in sparkplug([now], chance.normal(981, 1, (8, 1, 1))):
-                edge.publish(*message)
-            time.sleep(0.05)
-        tables = tomllib.loads(process.stdout.read())
+        result = call("fusion", "inspect", f"mqtt://127.0.0.1:{mosquitto}", "--seconds", 180)
+    tables = tomllib.loads(result.stdout)
     assert tables["feed"]["value"] == "Inputs/Vibration"
     assert sorted(asked) == [f"spBv1.0/hall/NCMD/e{k}" for k in range(8)]

@@ -10,8 +10,8 @@ def test_a_stop_ends_a_job_that_has_lost_its_cancellation(monkeypatch):
 
     async def connection():
         with suppress(asyncio.CancelledError):
-            await asyncio.sleep(30)
-        await asyncio.sleep(5)
+            await asyncio.sleep(180)
+        await asyncio.sleep(180)
         said.append("went on")
 
     async def farewell():

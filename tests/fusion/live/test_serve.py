@@ -1,11 +1,14 @@
 """`fusion serve` as a process against Mosquitto, in real time."""
 
+import asyncio
 import json
 import os
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import ExitStack
+from itertools import dropwhile
 
 import pytest
 import trustme
@@ -172,18 +175,19 @@ async def test_the_dashboard_steers_a_real_center(tmp_path, mosquitto):
             found = complaints(page, center.url)
             await page.goto(center.url)
             feeding = page.locator('#nodes li[data-key="feeding"]')
-            await expect(page.locator("#waiting-for")).to_contain_text(
-                "no state is set", timeout=30_000
-            )
+            await expect(page.locator("#waiting-for")).to_contain_text("no state is set")
             await page.click("#state-target")
-            await expect(page.locator("#waiting-for")).not_to_contain_text(
-                "more of the target", timeout=30_000
-            )
+            await expect(page.locator("#waiting-for")).not_to_contain_text("more of the target")
             await page.click("#state-noise")
-            await expect(feeding).to_have_count(2, timeout=60_000)
+            await expect(feeding).to_have_count(2)
             await page.fill("#budget", "3")
             await page.click("#budget-set")
-            await expect(feeding).to_have_count(3, timeout=30_000)
+            await expect(page.locator("#budget-now")).to_have_text("3")
+            async with asyncio.timeout(180):
+                while await feeding.count() != 3:  # the larger set may need both states again
+                    for state in ("target", "noise"):
+                        await page.click(f"#state-{state}")
+                        await asyncio.sleep(1)
             await expect(page.locator("#dropped")).to_contain_text("malformed")
             assert found == []
 
@@ -193,7 +197,7 @@ def test_the_example_node_of_the_docs_streams_and_obeys(tmp_path, mosquitto):
     with ExitStack() as stack:
         watcher = stack.enter_context(client(mosquitto, "wakeset/default/node/+/+", seen.append))
         center = stack.enter_context(
-            Served(tmp_path, config(mosquitto, "budget = 1\nsurvey = 0.5", ""))
+            Served(tmp_path, config(mosquitto, "budget = 1\nsurvey = 0.5\noverhead = 0", ""))
         )
         for name in "ab":
             line = [sys.executable, ROOT / "docs" / "node.py", name, str(mosquitto)]
@@ -207,6 +211,12 @@ def test_the_example_node_of_the_docs_streams_and_obeys(tmp_path, mosquitto):
             return states == ["asleep", "feeding"]
 
         until(one_sleeps)
-        seen.clear()
-        until(lambda: len(seen) > 4)
-        assert len({message.topic for message in seen[1:] if message.topic.endswith("data")}) == 1
+
+        def senders():
+            """Of the blocks that came after the sleeper's own word that it sleeps."""
+            later = dropwhile(lambda message: b'"awake": false' not in message.payload, seen[:])
+            return Counter(message.topic for message in later if message.topic.endswith("data"))
+
+        until(lambda: max(senders().values(), default=0) > 4)
+        blocks = senders()
+        assert blocks.total() - max(blocks.values()) <= 1  # one may have been under way

@@ -130,8 +130,8 @@ def test_ctrl_c_stops_an_endless_search():
 import numpy as np, fusion
 a, b = np.random.default_rng(0).standard_normal((2, 120, 200))
 fusion.select(a @ a.T, b @ b.T, 2)
-print(flush=True)
 try:
+    print(flush=True)
     fusion.select(a @ a.T, b @ b.T, 30, method="exhaustive")
 except KeyboardInterrupt:
     print("stopped")
@@ -139,8 +139,8 @@ except KeyboardInterrupt:
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as search:
         try:
             search.stdout.readline()
-            time.sleep(1)
+            time.sleep(1)  # to reach the compiled search; an earlier signal must stop it too
             search.send_signal(signal.SIGINT)
-            assert search.communicate(timeout=30)[0].strip() == b"stopped"
+            assert search.communicate(timeout=180)[0].strip() == b"stopped"
         finally:
             search.kill()

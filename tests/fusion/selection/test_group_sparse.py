@@ -260,18 +260,19 @@ def test_a_required_sensor_is_used_and_not_just_added(solver):
 
 
 def test_ctrl_c_gets_through_a_solver_that_does_not_return():
-    release = threading.Event()
+    release, returned, threads = threading.Event(), threading.Event(), []
 
     def work():
-        time.sleep(0.05)
+        threads.append(threading.current_thread())
+        time.sleep(0.05)  # to let the caller begin its wait; an earlier Ctrl-C must work too
         _thread.interrupt_main()
-        release.wait(10)
+        release.wait(60)
+        returned.set()
 
-    began = time.monotonic()
     with pytest.raises(KeyboardInterrupt):
         _interruptibly(work)
+    assert not returned.is_set() and threads != [threading.main_thread()]
     release.set()
-    assert time.monotonic() - began < 5
 
 
 def test_admm_does_not_load_cvxpy():

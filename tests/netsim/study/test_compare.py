@@ -3,13 +3,12 @@ import itertools
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from helpers import call, program, refused, rows
+from helpers import call, held_study, refused, rows
 from typer.testing import CliRunner
 
 import fusion
@@ -120,19 +119,14 @@ def test_a_failure_is_recorded_and_the_rest_go_on(tmp_path, monkeypatch, method,
 def test_a_stopped_study_resumes_to_the_same_table(tmp_path, stop):
     options = ["--runs", "20", "--methods", "stecs"]
     out = tmp_path / "stopped"
-    arguments = program("netsim", "compare", *SMALL, *options, "--out", out, "--jobs", 2)
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
-        assert "80 to run" in process.stderr.readline()
-        empty = (out / "compare.sqlite").stat().st_size
-        while (out / "compare.sqlite").stat().st_size == empty and process.poll() is None:
-            time.sleep(0.005)
+    with held_study(10, "compare", *SMALL, *options, "--out", out, "--jobs", 2) as process:
         process.send_signal(stop)
-        errors = process.communicate(timeout=30)[1]  # a worker left behind would hold the pipe
+        errors = process.communicate(timeout=180)[1]  # a worker left behind would hold the pipe
     if stop == signal.SIGTERM:
         assert process.returncode == 130
         assert "resumes" in errors
         assert "Traceback" not in errors
-    assert 0 < int(compare(out, *options).stderr.split()[2]) < 80
+    assert "10 already done, 70 to run" in compare(out, *options).stderr
     compare(tmp_path / "whole", *options)
     assert without_times(out) == without_times(tmp_path / "whole")
 

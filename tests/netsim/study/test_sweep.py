@@ -1,15 +1,13 @@
 import asyncio
 import json
 import shutil
-import sqlite3
 import subprocess
-import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import QUICKSTART, call, command, program, refused, rows
+from helpers import QUICKSTART, call, command, held_study, program, refused, rows
 from plant import until
 
 import netsim
@@ -106,25 +104,11 @@ def test_a_cluster_gives_the_local_rows_and_a_row_is_a_run(tmp_path, cluster):
 def test_a_killed_sweep_resumes_without_repeating_a_point(tmp_path):
     text = FIELD.replace("60", "120") + GRID.replace("[1, 2]", "[1, 2, 3, 4]")
     assert sweep(tmp_path, text, "whole", "--jobs", 1).returncode == 0
-    store = tmp_path / "out" / "sweep.sqlite"
-
-    def stored():
-        """Read from a copy, since the sweep holds the lock."""
-        shutil.copy(store, tmp_path / "copy")
-        with closing(sqlite3.connect(tmp_path / "copy")) as copy:
-            try:
-                return copy.execute("SELECT count(*) FROM results").fetchone()[0]
-            except sqlite3.DatabaseError:
-                return 0
-
-    line = program("netsim", "sweep", tmp_path / "study.toml", "--out", store.parent, "--jobs", 1)
-    with subprocess.Popen(line, stderr=subprocess.DEVNULL) as process:
-        until(lambda: store.exists() and stored() >= 5, 200)
-        time.sleep(0.05)
+    arguments = "sweep", tmp_path / "study.toml", "--out", tmp_path / "out", "--jobs", 1
+    with held_study(5, *arguments) as process:
         process.kill()
-    assert 5 <= (done := stored()) < 12
     resumed = sweep(tmp_path, text, "out", "--jobs", 1)
-    assert f"{done} already done, {12 - done} to run" in resumed.stderr
+    assert "5 already done, 7 to run" in resumed.stderr
     assert rows(tmp_path / "out" / "results.csv") == rows(tmp_path / "whole" / "results.csv")
 
 

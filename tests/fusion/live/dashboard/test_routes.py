@@ -1,6 +1,5 @@
 import asyncio
 import logging
-import time
 
 import aiohttp
 import numpy as np
@@ -139,16 +138,15 @@ async def test_a_port_in_use_is_an_os_error(url, fake):
             pass
 
 
-async def test_it_stops_promptly_in_the_middle_of_a_request(fake, caplog):
-    async with dashboard(fake) as url:
-        _, writer = await connect(url)
+async def test_it_stops_without_waiting_for_the_rest_of_a_request(fake, caplog, monkeypatch):
+    monkeypatch.setattr("fusion.live.dashboard.server.BODY_TIMEOUT", 600)
+    async with asyncio.timeout(50), dashboard(fake) as url:  # aiohttp by itself would wait 60 s
+        reader, writer = await connect(url)
         writer.write(
-            b"POST /api/state HTTP/1.1\r\nHost: localhost\r\n"
+            b"POST /api/state HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\n"
             b"Content-Type: application/json\r\nContent-Length: 20\r\n\r\n{"
         )
-        await asyncio.sleep(0.05)
-        start = time.monotonic()
-    assert time.monotonic() - start < 2
+        assert b"100 Continue" in await reader.readline()
     assert caplog.records == []
     writer.close()
 

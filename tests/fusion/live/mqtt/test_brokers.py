@@ -8,10 +8,12 @@ import subprocess
 import sys
 import tomllib
 from contextlib import asynccontextmanager
+from itertools import takewhile
+from types import SimpleNamespace
 
 import pytest
 from helpers import QUICKSTART, ROOT, call, refused
-from plant import FEED, client, until
+from plant import FEED, client, end_inspection, until
 
 from fusion.errors import BrokerError, InputError
 from fusion.live import config, service, sole_center
@@ -25,13 +27,13 @@ from netsim.scenario import load
 
 CENTER = "wakeset/default/center"
 LISTED = FEED.replace("rate = 50", 'rate = 50\nnodes = ["a", "b", "c"]')
+LIMIT = 120  # seconds, only there to end a test that has failed
 
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch, caplog):
     caplog.set_level("INFO", "wakeset")
-    monkeypatch.setattr(echo, "PATIENCE", 0.5)
-    monkeypatch.setattr(sole_center, "PATIENCE", 0.7)
+    monkeypatch.setattr(sole_center, "PATIENCE", 0.7)  # for questions that get no answer
 
 
 def start(broker, *lines):
@@ -41,7 +43,7 @@ def start(broker, *lines):
 
 
 async def soon(condition):
-    async with asyncio.timeout(20):
+    async with asyncio.timeout(LIMIT):
         while not condition():
             await asyncio.sleep(0.01)
 
@@ -66,7 +68,7 @@ async def running(each):
 
 async def failure(each):
     with pytest.raises(BrokerError) as caught:
-        await asyncio.wait_for(each.run(asyncio.Event()), 20)
+        await asyncio.wait_for(each.run(asyncio.Event()), LIMIT)
     return str(caught.value)
 
 
@@ -85,6 +87,14 @@ async def listening(url, topic):
             task.cancel()
 
 
+async def before_marker(url, topic, heard):
+    """What `listening` has heard by the time that a message published now has come too."""
+    async with connect(Address.parse(url)) as each:
+        await each.publish(topic, b"marker")
+        await soon(lambda: any(message.payload == b"marker" for message in heard))
+    return list(takewhile(lambda message: message.payload != b"marker", heard))
+
+
 @pytest.mark.parametrize(
     ("settings", "keys"),
     [
@@ -97,7 +107,7 @@ async def test_a_missing_feature_is_named_and_its_key_helps(tmp_path, broker, se
     url = start(broker, *settings)
     assert (await failure(center(tmp_path, url))).endswith(f"set {' and '.join(keys)} in [mqtt]")
     async with listening(url, "cmnd/#") as heard, running(center(tmp_path, url, "\n".join(keys))):
-        await soon(lambda: len(heard) == 3)
+        await soon(lambda: len(heard) >= 3)
     assert {message.payload for message in heard} == {b"ON"}
 
 
@@ -133,10 +143,22 @@ async def test_a_forbidden_client_id_is_named_and_can_be_set(tmp_path, broker, m
 async def test_what_an_acl_swallows_is_named(tmp_path, broker, caplog, monkeypatch, allowed, lost):
     monkeypatch.setattr(service, "REMIND_EVERY", 0.1)
     monkeypatch.setattr(service, "steady_clock", lambda: fast_clock)
+    waits = []
+
+    async def wait_for(answer, _):
+        """It times out when the test says so."""
+        waits.append(wait := asyncio.ensure_future(answer))
+        await asyncio.wait([wait])
+        if wait.cancelled():
+            raise TimeoutError
+
+    monkeypatch.setattr(echo, "asyncio", SimpleNamespace(**vars(asyncio) | {"wait_for": wait_for}))
     (tmp_path / "acl").write_text(f"topic readwrite {allowed}\n")
     async with running(center(tmp_path, start(broker, f"acl_file {tmp_path}/acl"))) as each:
-        await asyncio.sleep(0.7)
-        await soon(lambda: caplog.text.count("did not come back") >= len(lost))
+        await soon(lambda: len(waits) == 2 and sum(not w.done() for w in waits) <= len(lost))
+        for wait in waits:
+            wait.cancel()
+        await asyncio.gather(*each._client._echo._tasks)
         await soon(lambda: "ACL lets this user read" in caplog.text)
         assert each.view().dropped == {} and each.view().messages == 0
     assert [r.args[0] for r in caplog.records if "did not come back" in r.msg] == lost
@@ -157,32 +179,39 @@ def test_netsim_run_says_what_did_not_come(tmp_path, broker, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "keys"), [("center.toml", ""), ("copy.toml", ""), ("center.toml", "retain = false")]
 )
-async def test_a_second_center_stops_and_disturbs_nobody(tmp_path, broker, caplog, name, keys):
+async def test_a_second_center_stops_and_disturbs_nobody(
+    tmp_path, broker, caplog, monkeypatch, name, keys
+):
     url = start(broker)
     async with listening(url, "#") as heard, running(center(tmp_path, url, keys)) as first:
+        monkeypatch.setattr(sole_center, "PATIENCE", LIMIT)
+        await soon(lambda: sum(m.payload == b"ON" for m in heard) >= 3)
         assert "another center already" in await failure(center(tmp_path, url, keys, name=name))
+        heard = await before_marker(url, "marker", heard)
         assert first.view().connected and "trying again" not in caplog.text
         assert all(json.loads(m.payload)["online"] for m in heard if m.topic.value == CENTER)
         assert sum(m.payload == b"ON" for m in heard) == 3  # the first center's own start
 
 
 @pytest.mark.parametrize("name", ["center.toml", "copy.toml"])
-async def test_of_two_centers_that_start_at_once_one_goes_on(tmp_path, broker, name):
+async def test_of_two_centers_that_start_at_once_one_goes_on(tmp_path, broker, monkeypatch, name):
+    monkeypatch.setattr(sole_center, "PATIENCE", LIMIT)
     url, stop = start(broker), asyncio.Event()
     both = center(tmp_path, url), center(tmp_path, url, name=name)
     tasks = [asyncio.create_task(each.run(stop)) for each in both]
-    (ended,), (going,) = await asyncio.wait(tasks, timeout=20, return_when="FIRST_COMPLETED")
+    (ended,), (going,) = await asyncio.wait(tasks, timeout=LIMIT, return_when="FIRST_COMPLETED")
     assert "another center" in str(ended.exception())
     await soon(lambda: both[tasks.index(going)].view().connected)
     stop.set()
     await going
 
 
-async def test_a_center_that_cannot_ask_yields_after_three_takeovers(tmp_path, broker):
+async def test_a_center_that_cannot_ask_yields_after_three_takeovers(tmp_path, broker, monkeypatch):
+    monkeypatch.setattr("fusion.live.mqtt.client.BRIEF", LIMIT)
     (tmp_path / "acl").write_text("topic readwrite cmnd/#\n")
     url, stop = start(broker, f"acl_file {tmp_path}/acl"), asyncio.Event()
     tasks = [asyncio.create_task(center(tmp_path, url).run(stop)) for _ in range(2)]
-    (ended,), (going,) = await asyncio.wait(tasks, timeout=20, return_when="FIRST_COMPLETED")
+    (ended,), (going,) = await asyncio.wait(tasks, timeout=LIMIT, return_when="FIRST_COMPLETED")
     assert "same client id" in str(ended.exception())
     stop.set()
     await going
@@ -202,11 +231,10 @@ async def test_a_restart_after_a_power_cut_is_no_second_center(tmp_path, broker)
 async def test_a_retained_command_waits_for_a_device_that_is_offline(tmp_path, broker, keys, kept):
     url = start(broker)
     async with listening(url, "cmnd/#") as sent, running(center(tmp_path, url, feed=LISTED + keys)):
-        await soon(lambda: len(sent) == 3)
+        await soon(lambda: len(sent) >= 3)
         async with listening(url, "cmnd/a/POWER") as heard:
-            await asyncio.sleep(0.1)
-            await soon(lambda: len(heard) >= len(kept))
-    assert [(message.payload, message.qos) for message in heard] == kept
+            heard = await before_marker(url, "cmnd/a/POWER", heard)
+    assert [(message.payload, message.qos) for message in heard if message.retain] == kept
 
 
 def test_retained_commands_need_a_topic_for_each_node_and_a_broker_that_retains(tmp_path):
@@ -236,9 +264,10 @@ async def test_a_shared_subscription_feeds_the_center(tmp_path, broker):
     )
 
 
-async def test_inspect_keeps_the_group_of_a_shared_subscription(broker, capsys):
+async def test_inspect_keeps_the_group_of_a_shared_subscription(broker, capsys, monkeypatch):
+    end_inspection(monkeypatch, 120)
     url, topic = start(broker), "$share/g/plant/#"
-    task = asyncio.ensure_future(asyncio.to_thread(inspect.run, url, 1, topic, None, None))
+    task = asyncio.ensure_future(asyncio.to_thread(inspect.run, url, LIMIT, topic, None, None))
     async with connect(Address.parse(url)) as out:
         while not task.done():
             for name in "abc":
@@ -279,6 +308,6 @@ def test_the_example_node_outlives_an_empty_retained_message(mosquitto):
                 each.publish(topic, b"", retain=True)
             order = {"version": 7, "awake": False, "block": 5, "history": 0}
             each.publish(command, json.dumps(status | order))
-            until(lambda: json.loads(seen[-1].payload)["version"] == 7, 10)
+            until(lambda: json.loads(seen[-1].payload)["version"] == 7)
         finally:
             node.kill()
