@@ -23,6 +23,7 @@ import netsim
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/release.toml"))
 PASSWORD = "only for this test"
 RATE = 50  # of machine.csv, whose state changes each second
+SLACK_DB = 3  # short runs scatter, and other defaults draw other samples
 STUDIES = ("sweep", "compare")
 
 
@@ -30,8 +31,35 @@ def read(path):
     return (tomllib.loads if path.suffix == ".toml" else json.loads)(path.read_text("utf-8"))
 
 
+def having(key):
+    """The releases with this key in their release.toml."""
+    return [release for release in RELEASES if key in read(release / "release.toml")]
+
+
 def rows(path, encoding="utf-8"):
     return list(csv.DictReader(path.read_text(encoding).splitlines()))
+
+
+def assert_in_force(given, used, key=""):
+    if isinstance(given, dict):
+        for name, value in given.items():
+            assert_in_force(value, used[name], f"{key}.{name}")
+    elif isinstance(given, list):
+        for one, other in zip(given, used, strict=True):
+            assert_in_force(one, other, key)
+    elif given == float("inf"):
+        assert used > 1e20, key
+    else:
+        assert used in (given, [given]), key
+
+
+def assert_has_fields(old, new, key=""):
+    if isinstance(old, dict):
+        for name, value in old.items():
+            assert name in new, f"{key}.{name}"
+            assert_has_fields(value, new[name], f"{key}.{name}")
+    elif old is not None:
+        assert type(new) is type(old) or {type(new), type(old)} == {int, float}, key
 
 
 def machine(release, channels):
@@ -75,10 +103,10 @@ def shortened(path):
 
 def find_recordings(scenario, shared):
     files = scenario["recording"]["files"]
-    files[:] = [str(next((shared / "data").glob(f"*/{Path(file).name}"))) for file in files]
+    files[:] = [str(min((shared / "data").rglob(Path(file).name))) for file in files]
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=180):
     """The limit is only there to end a test that has failed."""
     end = time.monotonic() + seconds
     while not (result := condition()):
@@ -164,7 +192,7 @@ def serving(folder, name, broker, free_port, *arguments):
             if not url:  # the embedded broker goes with the center
                 client.close()
             center.terminate()
-            assert center.wait(60) == 0
+            assert center.wait(180) == 0
             if url:
                 until(lambda: not client.of("center")[-1]["online"])
         finally:
@@ -172,18 +200,21 @@ def serving(folder, name, broker, free_port, *arguments):
 
 
 def stream(client, release, name, enough):
-    """Play machine.csv in a loop as the foreign devices of a config, which ignore commands."""
+    """Play machine.csv in a loop as the foreign devices of a config, which ignore commands.
+
+    It ends when `enough`, given the time of the first sample, is true. Gives that time.
+    """
     device = runpy.run_path(release / "devices.py")["DEVICES"][name]
     nodes, batch = ("a", "b1", "b2", "c", "d"), 5
     (samples, on), began = machine(release, nodes), time.time()
-    for start in range(0, 60 * RATE, batch):
+    for start in range(0, 180 * RATE, batch):
         index = np.arange(start, start + batch)
         time.sleep(max(began + (start + batch) / RATE - time.time(), 0))
         times, coming = (began + index / RATE).tolist(), on[(start + batch) % len(on)]
         for node, values in zip(nodes, samples[:, index % len(on)].tolist(), strict=True):
             for message in device(node, times, values, coming):
                 client.publish(*message)
-        if enough():
+        if enough(began):
             return began
     raise AssertionError("timed out")
 
