@@ -39,7 +39,7 @@ class Timed(NamedTuple):
 def answer(center: Center, events: list[Event], now: float) -> None:
     for event in events:
         if isinstance(event, Request):
-            center.decide(event.solve())
+            center.decide(event, event.solve())
         elif isinstance(event, Command):
             center.receive(Status(node=event.node, boot=1, awake=True, version=event.version), now)
 
@@ -82,7 +82,7 @@ def against_numpy(signals: Array | None = None, clock_error: float = 0) -> Timed
             ours, bare = ours + middle - start, bare + time.perf_counter() - middle
 
         answer(center, events, now)
-    assert center.planner.adaptive and not +center.counts
+    assert center.filter and not +center.counts
     return Timed(ours, bare, center)
 
 
@@ -142,7 +142,7 @@ def frames_against_numpy(nodes: int, blocks: int) -> tuple[float, float]:
             numpy.take(samples, state)
             for bins in solves:
                 numpy.solve(bins)
-            if center.planner.adaptive and not center.calibrating:
+            if center.filter and not center.calibrating:
                 seconds += middle - start, time.process_time() - middle
                 blocks -= 1
             answer(center, events, now)

@@ -67,7 +67,7 @@ class Bench:
     def act(self, events):
         for event in events:
             if isinstance(event, Request):
-                self.hub.center.decide(event.solve())
+                self.hub.center.decide(event, event.solve())
             elif event.topic.startswith("cmnd/"):
                 if (name := event.topic.split("/")[1]) not in self.dead:
                     self.awake[name] = event.payload == b"ON"

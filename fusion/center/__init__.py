@@ -52,7 +52,7 @@ class Center:
         self._meter, self._supervisor = Meter(tuning), Supervisor()
         self._planner = Planner(tuning, self._roster, self._intake, self._meter, start)
         self._planner.selection_time = selection_time
-        self._polled_at = self._output_at = start
+        self._polled_at = start
 
     def receive(self, message: Message | Retimed, now: float) -> None:
         if isinstance(message, Block):
@@ -99,8 +99,8 @@ class Center:
         events += [*news, *planned, *self._roster.commands(now)]
         for node, index in self._reorder.requests(now, self.streaming):
             events.append(self._roster.command(node, resend=index))
-        if not self._planner.adaptive:
-            self._output_at = now
+        if self._planner.adaptive:
+            self._meter.expect(now)
         return events
 
     def forget_lost(self, now: float) -> list[str]:
@@ -144,16 +144,15 @@ class Center:
         adaptive = snapshot.restore(self.tuning, self._intake, index)
         self._roster.expect(snapshot.nodes, now)
         self._planner.resume(adaptive)
+        self._meter.expect(now)
         self._supervisor.announced(snapshot.expected_db, index)
 
     def verdict(self, now: float) -> Verdict:
-        filters, quiet = bool(self._planner.adaptive), now - self._output_at
-        overdue = filters and quiet > self.tuning.silence + (self.tuning.frame or 0)
-        # Found states come from the very signals that may have failed, so their absence is news.
-        ceased = bool(self.tuning.states) and self._meter.is_overdue(round(now * self.tuning.rate))
-        told = self._intake.states.at(round(now * self.tuning.rate))
-        lost = filters and not told and (self.searching or ceased)
-        return self._supervisor.verdict(self.calibrating, lost, quiet * overdue)
+        index, lost = round(now * self.tuning.rate), False
+        if self.tuning.states and self.filter and not self._intake.states.at(index):
+            # Found states come from the very signals that may have failed: their absence is news.
+            lost = self.searching or self._meter.is_overdue(index)
+        return self._supervisor.verdict(self.calibrating, lost, self._meter.is_missing(now))
 
     def clocks(self, now: float) -> dict[str, ClockEstimate]:
         """Of the nodes that have been measured."""
@@ -281,8 +280,7 @@ class Center:
     def _output(self, segment: Segment, now: float) -> Iterator[Filtered]:
         """Filter, then learn: the output never comes from a filter that has seen its samples."""
         if output := self._planner.filter(segment):
-            self._output_at = now
-            self._meter.published(output, segment.stop)
+            self._meter.published(output, segment.stop, now)
             yield self._synthesis(output)
         for known in self._intake.training_data(segment):
             if self._meter.count(known):

@@ -35,12 +35,11 @@ class Episode:
     start: int
     energy: Array | float = 0.0
     samples: int = 0
-    missing: int = 0  # samples without output, in it or just before
     level: float = 0.0  # dB, once it has ended
 
 
 class Reading(NamedTuple):
-    """Of the last episodes. Missing output counts as output without the target."""
+    """Of the last episodes."""
 
     since: int  # their first sample
     mean: Estimate
@@ -51,21 +50,26 @@ class Reading(NamedTuple):
 class Meter:
     def __init__(self, tuning: Tuning) -> None:
         self._model, self._least = model_for(tuning), tuning.survey_samples / 4
-        # A longer gap is reported as such, and must not weigh on the episodes after it.
-        self._longest_gap = round(tuning.silence * tuning.rate)
+        self._rate, self._patience = tuning.rate, tuning.silence + (tuning.frame or 0)
         self._ended = {state: deque[Episode](maxlen=REMEMBERED) for state in LABELS}
         self._open: dict[Label, Episode] = {}
         self._newest: tuple[Label, int] | None = None  # the state and episode of the last samples
         self._waiting: deque[tuple[int, Filtered]] = deque()  # for their state, each with its stop
         self._onsets = deque[int](maxlen=REMEMBERED)  # of the target state
-        self._stop: int | None = None
-        self._missing = 0
+        self._covered = math.inf  # the time up to which there has been enough output
 
-    def published(self, output: Filtered, stop: int) -> None:
-        if self._stop is not None:
-            self._missing += max(output.index - self._stop, 0)
+    def expect(self, now: float) -> None:
+        """There is a filter, so output is due."""
+        self._covered = min(self._covered, now)
+
+    def published(self, output: Filtered, stop: int, now: float) -> None:
         self._waiting.append((stop, output))
-        self._stop = stop
+        # Each sample makes up for two, so the deficit grows only while over half are missing.
+        earned = 2 * (stop - output.index) / self._rate
+        self._covered = min(max(self._covered, now - 2 * self._patience) + earned, now)
+
+    def is_missing(self, now: float) -> bool:
+        return now > self._covered + self._patience
 
     def count(self, segment: Segment) -> bool:
         """Takes each segment once its state is known. Returns whether an episode has ended."""
@@ -87,8 +91,6 @@ class Meter:
         episode = self._open.setdefault(state, Episode(segment.index))
         episode.energy = episode.energy + energy
         episode.samples += segment.count
-        episode.missing = min(episode.missing + self._missing, self._longest_gap)
-        self._missing = 0
         return ended
 
     def is_overdue(self, index: int) -> bool:
@@ -101,10 +103,8 @@ class Meter:
         target, noise = (list(self._ended[state])[-LATELY:] for state in LABELS)
         if min(len(target), len(noise)) < LATELY:
             return None
-        samples = sum(episode.samples for episode in target + noise)
-        lost_db = DB * math.log(1 + sum(episode.missing for episode in target + noise) / samples)
         spread = math.sqrt(sum(self._variance(state) for state in LABELS))
-        ratios = [min(t.level - n.level, MOST_DB) - lost_db for t in target for n in noise]
+        ratios = [min(t.level - n.level, MOST_DB) for t in target for n in noise]
         mean = Estimate(sum(ratios) / len(ratios), spread / math.sqrt(LATELY))
         return Reading(min(target[0].start, noise[0].start), mean, max(ratios), spread)
 

@@ -14,6 +14,7 @@ MARGIN = 1.5  # standard deviations besides, on the best of four ratios: a false
 MOST_MARGIN = 4.0  # dB, since faults that follow each other pass for a wide spread
 CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
+NO_OUTPUT = "no output: over half of the last samples are missing"
 LOST_TARGET = "no target found lately: nothing comes and goes in the awake nodes as it did"
 
 
@@ -74,10 +75,10 @@ class Supervisor:
         if db < promised - SHORTFALL:
             self._promised = promised
 
-    def verdict(self, calibrating: bool, lost: bool, silent_for: float) -> Verdict:
-        """lost: found states have ceased. silent_for: seconds without output, if it is overdue."""
-        if silent_for:
-            return Verdict("no output", f"no output for {silent_for:.0f} s", self.expected_db)
+    def verdict(self, calibrating: bool, lost: bool, missing: bool) -> Verdict:
+        """lost: found states have ceased. missing: most of the output is."""
+        if missing:
+            return Verdict("no output", NO_OUTPUT, self.expected_db)
         measured = self._reading.mean if self._reading and not lost else None
         figures = self.expected_db, measured.db if measured else None
         if lost:

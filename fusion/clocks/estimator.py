@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import scipy.ndimage
 
-from fusion.arrays import Array, Indices
+from fusion.arrays import Array
 from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, SURPRISE, Clock, update
 from fusion.clocks.reference import Fit, Reference, Spectra, owners_of
 from fusion.clocks.search import Search, quiet_stressed
@@ -22,7 +22,6 @@ TRUSTED = 0.05  # samples of uncertainty with which a node that wakes may be lea
 LOUD = 4.0  # times the median power
 DUE = 0.15  # samples
 LEAST_STEP = 0.25  # samples
-LIFETIME = 240.0  # seconds of a reference, so that an error in it does not last
 
 
 class Estimator:
@@ -54,7 +53,7 @@ class Estimator:
         if len(layout.nodes) == 1:
             self.clocks.setdefault(layout.nodes[0], Clock(middle))
             return True
-        if not (reference := self._covering(layout.names, middle)):
+        if not (reference := self._covering(layout.names)):
             return False
         clocks, frame = [self.clocks[node] for node in layout.nodes], self._frame
         sharing = reference.sharing & layout.names
@@ -79,7 +78,8 @@ class Estimator:
         if layout.names == reference.layout.names:
             # Turned back, so that the reference does not follow an error that it should show.
             turned = spectra.matrices * spectra.turns(fit.delays[owners_of(layout)])
-            reference.learn(Spectra(turned, spectra.frames))
+            if reference.learn(Spectra(turned, spectra.frames)):
+                self._polish(reference)
         return True
 
     def search(self, layout: Layout, aligned: Array, middle: int) -> dict[str, float] | None:
@@ -91,16 +91,10 @@ class Estimator:
         owners, known = owners_of(layout), np.array([n in self.clocks for n in layout.nodes])
         settled, kept = self._settled(layout, aligned, middle)
         search = Search(aligned, owners, self.reach)
-        moves, shares, same_scene = (
-            self._moves(search, aligned, owners, settled),
-            search.shares,
-            False,
-        )
-        if self._exact and settled.any():
-            free = self._moves(search, aligned, owners, np.zeros_like(settled))
-            if np.ptp(free[settled]) < 2 * LEAST_STEP:
-                moves, settled, kept = free, np.zeros_like(settled), None
-        if reference := self._covering(layout.names, middle):
+        moves, shares, same_scene = search.delays(settled, self._lags), search.shares, False
+        if shares.any() and not moves.any():
+            moves = Search(quiet_stressed(aligned), owners, 1).delays(settled | ~shares, self._lags)
+        if reference := self._covering(layout.names):
             fit = reference.fit(layout, self._spectra(aligned, moves[owners]), 4)
             if same_scene := self._explains(fit):
                 moves += fit.delays
@@ -142,8 +136,9 @@ class Estimator:
         self._update(clocks, measured, np.diag(searched / SEARCHED**2), aligned.shape[1])
         if not same_scene:
             sharing = frozenset(compress(layout.nodes, shares))
-            new = Reference(layout, self._spectra(aligned, moves[owners]), sharing, middle)
+            new = Reference(layout, self._spectra(aligned, moves[owners]), sharing)
             self._references = [kept, new] if kept else [new]
+            self._polish(new)
             # A misfit that no delay explains lies in the signals, and may well come again.
             self._usual = 1.5 if moves.any() else max(self._usual, self._misfit / 2, 1.5)
         return moved
@@ -164,14 +159,9 @@ class Estimator:
 
     def unsure(self, node: str, index: int) -> bool:
         """Whether a node must be measured before anything is learned from it."""
+        if self._exact and not any(node in each.layout.names for each in self._references):
+            return True
         return node not in self.clocks or self.clocks[node].spread(index) > TRUSTED
-
-    def _moves(self, search: Search, aligned: Array, owners: Indices, settled: Array) -> Array:
-        moves = search.delays(settled, self._lags)
-        if search.shares.any() and not moves.any():
-            quiet = Search(quiet_stressed(aligned), owners, 1)
-            return quiet.delays(settled | ~search.shares, self._lags)
-        return moves
 
     def _note_scatter(self, layout: Layout, off: Array, information: Array) -> None:
         """On non-stationary signals a fit errs by more than it claims. Clocks wander smoothly."""
@@ -182,10 +172,17 @@ class Estimator:
             self._scatter = max(self._scatter + (found - self._scatter) / min(self._fits, 8), 1)
         self._last = layout, off
 
-    def _covering(self, nodes: frozenset[str], index: int) -> Reference | None:
-        oldest = index - LIFETIME * self._rate if self._exact else -math.inf
-        valid = (each for each in self._references if each.made_at > oldest)
-        return next((each for each in valid if nodes <= each.layout.names), None)
+    def _polish(self, reference: Reference) -> None:
+        """Take out the error that a reference was made with, or that has crept into it."""
+        if self._exact and (errors := reference.errors()):
+            for node, error in errors.items():
+                clock = self.clocks[node]
+                clock.delay, clock.moved = clock.delay + error, True
+            for each in self._references:
+                each.turn(errors)
+
+    def _covering(self, nodes: frozenset[str]) -> Reference | None:
+        return next((each for each in self._references if nodes <= each.layout.names), None)
 
     def _explains(self, fit: Fit) -> bool:
         return fit.misfit <= MISFIT * self._usual and not fit.stirred
@@ -199,7 +196,7 @@ class Estimator:
         if (
             kept
             and (part := layout.only(sure & kept.layout.names)).nodes
-            and not self._covering(layout.names, index)
+            and not self._covering(layout.names)
         ):
             spectra = Spectra.of(aligned[layout.channels_of(part)], self._frame, self._frame // 2)
             fit = kept.fit(part, spectra, 1)

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.optimize
 
 from fusion.arrays import Array, Indices
+from fusion.clocks.search import FLOOR, WORTH
 from fusion.gevd import whitener
 from fusion.signals.layout import Layout
 
@@ -53,11 +55,9 @@ class Fit(NamedTuple):
 
 
 class Reference:
-    def __init__(
-        self, layout: Layout, spectra: Spectra, sharing: frozenset[str], index: int
-    ) -> None:
+    def __init__(self, layout: Layout, spectra: Spectra, sharing: frozenset[str]) -> None:
         """`sharing`: the nodes that hear something that others hear."""
-        self.layout, self.spectra, self.sharing, self.made_at = layout, spectra, sharing, index
+        self.layout, self.spectra, self.sharing = layout, spectra, sharing
         self._pending = Spectra(np.zeros(()), 0)
         self._inverse: tuple[Layout, Array, Array] | None = None
 
@@ -93,13 +93,47 @@ class Reference:
         values = values * known / (1 + values * known * SYSTEMATIC**2)
         return Fit(delays * used, vectors * values @ vectors.T, left, stirred)
 
-    def learn(self, new: Spectra) -> None:
-        """Add aligned spectra of all of its nodes, once there are enough to be worth inverting."""
+    def learn(self, new: Spectra) -> bool:
+        """Add aligned spectra of all of its nodes. Returns whether they were worth inverting."""
         self._pending = _pooled(self._pending, new)
-        if self._pending.frames >= self.spectra.frames / 2:
+        if enough := self._pending.frames >= self.spectra.frames / 2:
             matrices, frames = _pooled(self.spectra, self._pending)
             self.spectra, self._inverse = Spectra(matrices, min(frames, MEMORY)), None
             self._pending = Spectra(np.zeros(()), 0)
+        return enough
+
+    def errors(self) -> dict[str, float]:
+        """The delays, under half a sample, for the least log det of the nodes' covariance.
+
+        Empty unless they gain as much as a search asks for.
+        """
+        if len((part := self.layout.only(self.sharing)).nodes) < 2:
+            return {}
+        rows, owners, omega = self.layout.channels_of(part), owners_of(part), self.spectra.omega
+        own = self.spectra.matrices[:, rows[:, np.newaxis], rows]
+        scale = np.sqrt(np.einsum("fii->i", own).real + 1e-100)
+        own = own / np.outer(scale, scale)
+
+        def log_det(delays: Array) -> tuple[float, Array]:
+            turned = own * self.spectra.turns(delays[owners])
+            r = turned.real.sum(axis=0) + FLOOR * np.eye(len(rows))
+            slopes = -2 * (np.linalg.inv(r) * np.tensordot(omega, turned.imag, 1)).sum(axis=1)
+            return np.linalg.slogdet(r)[1], np.bincount(owners, slopes)
+
+        none = np.zeros(len(part.nodes))
+        best = scipy.optimize.minimize(
+            log_det, none, jac=True, bounds=[(-0.5, 0.5)] * len(none), options={"maxiter": 20}
+        )
+        if log_det(none)[0] - best.fun < np.log(WORTH):
+            return {}
+        return dict(zip(part.nodes, (best.x - np.median(best.x)).tolist(), strict=True))
+
+    def turn(self, delays: dict[str, float]) -> None:
+        """These nodes are read so much later from now on."""
+        own = np.array([delays.get(node, 0.0) for node in self.layout.nodes])
+        matrices = self.spectra.matrices * self.spectra.turns(own[owners_of(self.layout)])
+        self.spectra, self._inverse = Spectra(matrices, self.spectra.frames), None
+        self._pending = Spectra(np.zeros(()), 0)
 
     def _inverse_of(self, part: Layout) -> tuple[Array, Array]:
         """Of the whole matrices and of their diagonals, each scaled to give 1 a channel on them."""
@@ -111,7 +145,7 @@ class Reference:
             # What the others seem to have in common with anyone is chance.
             own = own * (np.outer(used, used) | (owners == owners[:, np.newaxis]))
             power = np.einsum("fii->fi", own).real
-            power = power + LEAST_LOADING * power.mean(axis=0) + 1e-300
+            power = power + LEAST_LOADING * power.mean(axis=0) + 1e-100
             share = max(FIRST_LOADING * (len(rows) / self.spectra.frames) ** 2, LEAST_LOADING)
             inverse = whitener(own + share * power[:, :, np.newaxis] * np.eye(len(rows)))
             self._inverse = part, inverse, 1 / power

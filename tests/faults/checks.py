@@ -12,7 +12,6 @@ from fusion.errors import InputError
 SHORT = 3.0  # dB under what is announced, or under the best set
 EPISODES = 5  # that the output may fall short before the user is warned
 MISSING = 20.0  # seconds without output before the user is warned
-RECOVERY = 180  # surveys after the last trouble
 CYCLES = 4  # of the two states, over which the recovered output is scored
 SOUND_RUN = 60  # surveys
 
@@ -27,7 +26,7 @@ class Sight(NamedTuple):
 
 class Outcome(NamedTuple):
     violations: list[str]
-    recovered_after: float | None  # surveys
+    recovered_after: float | None  # seconds
 
 
 class Watch:
@@ -67,10 +66,11 @@ class Watch:
         last = round(run.time / run.plan.episode) - 2  # the newest whose output has all come
         first = last - EPISODES + 1
         sights = [s for s in self.sights[-8 * EPISODES :] if s.time >= first * run.plan.episode]
-        if first < 0 or any(sight.warned or sight.announced is None for sight in sights):
+        if first < 1 or any(sight.warned or sight.announced is None for sight in sights):
             return
         announced = min(sight.announced for sight in sights)
-        pairs = [(k, k + 1) if k % 2 else (k + 1, k) for k in range(first, last)]
+        # Each episode is held against the one before it.
+        pairs = [(k, k + 1) if k % 2 else (k + 1, k) for k in range(first - 1, last)]
         snrs = [run.snr_db(*pair) for pair in pairs]
         if all(snr is None or snr < announced - SHORT - self._spread for snr in snrs):
             had = ", ".join("none" if snr is None else f"{snr:.1f}" for snr in snrs)
@@ -93,6 +93,16 @@ class Watch:
             self.fail("bounds", f"{run.commands} commands")
 
 
+def recovery_time(plan, nodes, budget):
+    """In seconds: the longest debt, and the time to save for three surveys of all nodes.
+
+    A survey takes four times the seconds that it needs of one state. Where the states have to be
+    found first, it takes twice that.
+    """
+    streamed = 3 * 4 * plan.survey * (1 + plan.found) * nodes
+    return 600 + streamed / (0.25 * budget)
+
+
 def check(plan):
     """Run a plan until the center has recovered from its troubles, or should have."""
     with tempfile.TemporaryDirectory() as folder:
@@ -112,6 +122,7 @@ def _follow(watch):
     calm_at = plan.calm_at if plan.troubles else SOUND_RUN * plan.survey
     while run.time < calm_at:
         watch.episode()
+    allowed = recovery_time(plan, len(run.nodes), run.budget)
     since, streamed = run.time, run.stream_seconds
     scored, good_since = (2 * CYCLES + 2) * plan.episode, math.inf
     while run.time < good_since + scored:  # once is luck, so it must last
@@ -120,7 +131,7 @@ def _follow(watch):
         sure = watch.view and watch.view.verdict not in ("collapsed", "no output", "calibrating")
         if sure and run.time >= calm_at + scored and run.regret_db(CYCLES) <= SHORT:
             good_since = min(good_since, run.time)
-        elif run.time > calm_at + RECOVERY * plan.survey + scored:
+        elif run.time > calm_at + allowed + scored:
             state = watch.view.warning or watch.view.waiting_for or watch.view.verdict
             watch.fail("recovery", f"{run.regret_db(CYCLES):.1f} dB under the best set; {state}")
             return None
@@ -131,7 +142,7 @@ def _follow(watch):
     earned = (1 + tuning.overhead) * run.budget * (run.time - since)
     if (spent := run.stream_seconds - streamed) > earned + set_up:
         watch.fail("bounds", f"{spent:.0f} stream-seconds since the troubles, for {earned:.0f}")
-    return max(good_since - scored - calm_at, 0) / plan.survey
+    return max(good_since - scored - calm_at, 0)
 
 
 def check_seed(seed):

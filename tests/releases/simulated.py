@@ -79,11 +79,17 @@ class Served:
         payload = payload.encode() if isinstance(payload, str) else payload
         self.hub.receive(topic, payload, False, self.now)
 
+    def _decide(self, request):
+        if hasattr(self.hub, "decide"):
+            self.hub.decide(request, request.solve())
+        else:  # while release 08fadfb is recorded
+            self.hub.center.decide(request.solve())
+
     def _act(self, events):
         command = self.tables.get("command")
         for event in events:
             if hasattr(event, "solve"):
-                self.hub.center.decide(event.solve())
+                self._decide(event)
                 continue
             self.published.append(event)
             if command and event.topic.startswith("cmnd/"):

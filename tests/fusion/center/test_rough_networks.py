@@ -14,7 +14,7 @@ class Watched(Spy):
 
     def passed(self, time):
         super().passed(time)
-        self.most_slots = max(self.most_slots, len(self.center.reorder._slots))
+        self.most_slots = max(self.most_slots, len(self.center._reorder._slots))
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -33,10 +33,12 @@ def play(samples, channels=None, awake=lambda node, index: True, clock_error=0.0
     channels = channels or (1,) * len(samples)
     layout = Layout(tuple("abcdefgh"[: len(channels)]), channels, 1)
     aligner, out, lags = ClockAligner(RATE, 1, clock_error), [], []
+    aligner.findings = []
     for index in range(0, samples.shape[1], BLOCK):
         part = layout.only(node for node in layout.nodes if awake(node, index))
         block = samples[layout.channels_of(part), index : index + BLOCK]
-        out += aligner.take(Segment(index, part, block))
+        for item in aligner.take(Segment(index, part, block)):
+            (out if isinstance(item, Segment) else aligner.findings).append(item)
         lags.append(index + BLOCK - out[-1].stop)
     out += aligner.flush()
     assert out[0].index == 0 and out[-1].stop >= samples.shape[1] - aligner.margin

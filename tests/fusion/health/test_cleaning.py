@@ -29,43 +29,45 @@ def seen_moving():
 
 
 def conditioned(samples, band=None, block=25):
-    """The samples that come out (NaN if absent), which of them teach, and the counts."""
+    """The samples that come out (NaN if absent), which are training data, and the counts."""
     counts = Counter()
     cleaner = Cleaner(100, 2, band, True, counts, States(0, 1000), seen_moving())
-    out, teach = np.full(samples.shape, np.nan), np.zeros(samples.shape, bool)
+    out, trains = np.full(samples.shape, np.nan), np.zeros(samples.shape, bool)
     for index in range(1, samples.shape[1], block):
         for piece in cleaner.take(Segment(index, LAYOUT, samples[:, index - 1 : index + block])):
+            if not isinstance(piece, Segment):
+                continue
             for row, node in zip(piece.samples, piece.layout.nodes, strict=True):
                 place = "abc".index(node), slice(piece.index, piece.stop)
-                out[place], teach[place] = row[1:], node not in piece.doubtful
-    return out[:, 1:], teach[:, 1:], +counts
+                out[place], trains[place] = row[1:], node not in piece.doubtful
+    return out[:, 1:], trains[:, 1:], +counts
 
 
 @pytest.mark.parametrize("block", [1, 25, 1000])
 def test_clean_signals_pass_untouched(block):
     samples = noise() * [[1e-7], [1], [1e5]]
-    out, teach, counts = conditioned(samples, block=block)
-    assert np.array_equal(out, samples[:, 1:]) and teach.all() and not counts
+    out, trains, counts = conditioned(samples, block=block)
+    assert np.array_equal(out, samples[:, 1:]) and trains.all() and not counts
 
 
-def test_a_band_is_the_plain_causal_filter_and_teaches_once_settled():
-    out, teach, _ = conditioned(noise() + 981, band=[5, 20])
+def test_a_band_is_the_plain_causal_filter_and_is_learned_from_once_settled():
+    out, trains, _ = conditioned(noise() + 981, band=[5, 20])
     sections = scipy.signal.butter(4, [5, 20], "bandpass", fs=100, output="sos")
     error = np.abs(out - scipy.signal.sosfilt(sections, noise()[:, 1:]))
-    assert not teach[:, :20].any() and teach[:, 100:].all()
-    assert error[teach].max() < 0.01 and error[:, 400:].max() < 1e-9
+    assert not trains[:, :20].any() and trains[:, 100:].all()
+    assert error[trains].max() < 0.01 and error[:, 400:].max() < 1e-9
 
 
 @pytest.mark.parametrize("offset", [0.5, 981])
 def test_offsets_go_and_a_null_between_nodes_stays(offset):
     hum = 50 * np.sin(0.7 * np.arange(2001))
-    out, teach, counts = conditioned(
+    out, trains, counts = conditioned(
         0.01 * noise() + [hum, hum, 0 * hum] + offset * np.array([[1], [-1], [1]])
     )
-    taught = out[:, teach.all(axis=0)]
-    assert taught.shape[1] > 1800 and not counts
-    assert np.abs(taught.mean(axis=1)).max() < 0.1
-    assert (taught[0] - taught[1]).std() < 0.03 * hum.std()
+    learned = out[:, trains.all(axis=0)]
+    assert learned.shape[1] > 1800 and not counts
+    assert np.abs(learned.mean(axis=1)).max() < 0.1
+    assert (learned[0] - learned[1]).std() < 0.03 * hum.std()
 
 
 @pytest.mark.parametrize("place", [1, 2, 24, 25, 26, 1013, 2000])
@@ -73,10 +75,10 @@ def test_offsets_go_and_a_null_between_nodes_stays(offset):
 def test_a_lone_glitch_is_counted_and_kept_out(place, size):
     samples = noise() + 4000
     samples[1, place] += size
-    out, teach, counts = conditioned(samples)
+    out, trains, counts = conditioned(samples)
     assert counts == {"glitches": 1} and np.abs(out).max() < 6
-    assert not teach[1, place - 1 : place + 1].any()
-    assert teach[:, 110:].mean() > 0.999
+    assert not trains[1, place - 1 : place + 1].any()
+    assert trains[:, 110:].mean() > 0.999
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -84,8 +86,8 @@ def test_a_loud_target_is_no_glitch(seed):
     samples = noise(seed)
     samples[0, 500 + seed : 900] *= 300
     samples[1, 700:760] += 200 * np.sin(np.arange(60) * 2) * np.exp(-np.arange(60) / 10)
-    out, teach, _ = conditioned(samples)
-    assert (~teach).sum() <= 5
+    out, trains, _ = conditioned(samples)
+    assert (~trains).sum() <= 5
     assert np.nansum(out[:2] ** 2) == pytest.approx(np.sum(samples[:2] ** 2), rel=0.02)
 
 

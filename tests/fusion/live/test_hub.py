@@ -115,7 +115,7 @@ class Stamped(Bench):
 def test_stamps_as_devices_send_them(case):
     bench = Stamped(CASES[case])
     bench.run(45)
-    assert bench.hub.center.planner.chosen == PLANTED
+    assert bench.hub.center.chosen == PLANTED
     bench.outputs = [o for o in bench.outputs if o["index"] < 50 * (bench.now - 4)]
     assert bench.snr_db(24) > 10
 
@@ -174,11 +174,11 @@ def test_a_device_may_join_late_die_and_return():
     bench = Bench("overhead = 1")
     bench.dead = {"m5"}
     bench.run(30)
-    assert "m5" not in bench.hub.center.planner.chosen
+    assert "m5" not in bench.hub.center.chosen
     for _ in range(2):
         bench.dead = set()
         bench.run(120)
-        assert bench.hub.center.planner.chosen == PLANTED
+        assert bench.hub.center.chosen == PLANTED
         bench.dead = {"m5"}
         bench.run(60)
         states = {node.name: node.state for node in bench.view.nodes}
@@ -189,7 +189,7 @@ def test_the_cap_holds_once_devices_are_discovered_and_after_a_stop():
     bench = Bench("peak = 4\noverhead = 1")
     bench.run(1)
     bench.run(150)
-    assert bench.most == 4 and "m2" in bench.hub.center.planner.chosen
+    assert bench.most == 4 and "m2" in bench.hub.center.chosen
     before = bench.streaming
     bench.act(farewell := bench.hub.farewell())
     assert bench.streaming == before and not json.loads(farewell[0].payload)["wake"]
@@ -238,9 +238,9 @@ def test_a_restart_filters_at_once_unless_the_settings_differ(tmp_path):
     bench = Bench(save=tmp_path / "state")
     bench.run(20)
     bench.save.write_bytes(bench.hub.dump())
-    before = bench.hub.center.planner.adaptive.bank.whole.weights
+    before = bench.hub.center.filter.weights
     bench.restart()
-    assert bench.hub.center.planner.adaptive.bank.whole.weights == pytest.approx(before, rel=0.1)
+    assert bench.hub.center.filter.weights == pytest.approx(before, rel=0.1)
     bench.run(1.1)
     assert bench.outputs[-1]["index"] > 50 * (bench.now - 1.1)
     bench.run(8)
@@ -256,12 +256,12 @@ def test_a_restart_filters_at_once_unless_the_settings_differ(tmp_path):
 def test_a_restart_with_frames_keeps_the_filter_and_its_reference(tmp_path):
     bench = Bench("frame = 0.32", save=tmp_path / "state", survey=8)
     bench.run(40)
-    bank = bench.hub.center.planner.adaptive.bank
+    bank = bench.hub.center._planner.adaptive.bank
     (other,) = PLANTED - {bank.whole.reference}
     before = bank.whole = replace(bank.whole, reference=other)  # not what a new filter would take
     bench.save.write_bytes(bench.hub.dump())
     bench.restart()
-    after = bench.hub.center.planner.adaptive.bank.whole
+    after = bench.hub.center.filter
     assert after.reference == other
     assert np.linalg.norm(after.wiener - before.wiener) < 0.2 * np.linalg.norm(before.wiener)
     bench.run(2)

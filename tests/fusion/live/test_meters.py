@@ -52,7 +52,7 @@ def test_a_meter_that_stays_at_rest_while_its_machine_runs_is_stuck(auto):
     bench = with_meter(False, 0) if not auto else Bench('states = "auto"', UNLABELLED)
     bench.run(40, states=not auto)
     node, before = (5 if auto else 6), bench.spoil
-    assert f"m{node}" in bench.hub.center.planner.chosen
+    assert f"m{node}" in bench.hub.center.chosen
     bench.spoil = lambda values: np.where(np.arange(8) == node, 0, before(values))
     bench.run(2 if auto else 10, states=not auto)
     assert bench.view.nodes[node].state == "faulty"
@@ -87,7 +87,7 @@ class Plugs:
 
     def act(self, event, second):
         if isinstance(event, Request):
-            self.hub.center.decide(event.solve())
+            self.hub.center.decide(event, event.solve())
         elif event.topic.endswith("/output"):
             self.outputs.append(second)
         elif event.topic.endswith("/TelePeriod"):

@@ -111,12 +111,12 @@ def test_from_inspect_to_the_planted_pair(kind, capsys):
     assert "is a guess" in text
     served = Served(text)
     served.play(traffic(kind, 28))
-    assert set(served.hub.center.planner.chosen) == ({"ch3", "ch6"} if kind == "eeg" else PLANTED)
+    assert set(served.hub.center.chosen) == ({"ch3", "ch6"} if kind == "eeg" else PLANTED)
     # The best filter leaves noise of 1 + 1 / 0.8² under a target of 100: 16 dB.
     assert served.snr_db(12) == pytest.approx(16, abs=2)
     # With one stamp a batch, each node's first batch comes before the stamps' unit is known.
     assert served.hub.drop.counts == ({"bad time": 8} if kind in ("base64", "rows") else {})
-    assert (served.hub.center.intake.clocks is None) == (kind == "eeg")
+    assert (served.hub.center.aligner is None) == (kind == "eeg")
 
 
 def damaged(payload, chance):
@@ -182,13 +182,13 @@ def test_sparkplug_asks_for_births_and_believes_deaths(capsys):
     assert asked[0][1] == spb(round(1000 * START) + 180, order)
 
     served.play([(*birth, START + 2) for birth in births(0, session=5)] + between(2, 20))
-    peers = served.hub.center.roster.peers
+    peers = served.hub.center.peers
     for session, lost in ((4, False), (5, True)):
         will = spb(0, {"name": b"bdSeq", "type": 4, "long": session})
         served.play([("spBv1.0/hall/NDEATH/e2", will, START + 20)])
         assert peers["m2"].lost == lost and not peers["m5"].lost
     served.play(between(20, 24, without="m2"))
     served.play([(*birth, START + 24) for birth in births(0, session=6)] + between(24, 60))
-    assert set(served.hub.center.planner.chosen) == PLANTED and served.snr_db(8) > 14
+    assert set(served.hub.center.chosen) == PLANTED and served.snr_db(8) > 14
     served.play([("spBv1.0/hall/DDEATH/e5/m5", spb(0), START + 60)])
     assert peers["m5"].lost and not peers["m2"].lost

@@ -49,7 +49,7 @@ class Crowd:
             self.hub.measure_load(self.idle, self.work, self.now)
             for event in self.hub.poll(self.now):
                 if isinstance(event, Request):
-                    self.hub.center.decide(event.solve())
+                    self.hub.center.decide(event, event.solve())
                 elif event.topic.startswith("cmnd/"):
                     self.awake[event.topic.split("/")[1]] = event.payload == b"ON"
         return (self.view.output_samples - before) / seconds / RATE
@@ -80,7 +80,7 @@ def test_twice_the_capacity_from_the_start_still_gives_the_planted_pair(feed, ep
     crowd = Crowd(feed, epoch=epoch)
     crowd.run(70)
     assert len(crowd.view.nodes) == len(NAMES)
-    assert crowd.hub.center.planner.chosen == PLANTED
+    assert crowd.hub.center.chosen == PLANTED
     assert crowd.run(20) > 0.95
     assert 3 <= crowd.view.stream_limit < 8 and not crowd.queue
     assert "jumped" not in caplog.text

@@ -26,7 +26,7 @@ def test_streamed_covariances_and_output_equal_a_batch_computation():
             x = lines[:, (states == state) & (index % 100 >= 2) & (index < stop)]
             yield x @ x.T / x.shape[1]
 
-    streamed = run.center.planner.adaptive.covariances.matrices()
+    streamed = run.center._planner.adaptive.covariances.matrices()
     for ours, theirs in zip(streamed, batch(len(states)), strict=True):
         assert ours == pytest.approx(theirs, rel=1e-9)
 

@@ -172,7 +172,7 @@ def run(lost):
                 center.receive(Block(node, 1, index, 0, row[None, index : index + 50]), now)
         for event in center.poll(now):
             if isinstance(event, Request):
-                center.decide(event.solve())
+                center.decide(event, event.solve())
             elif isinstance(event, Command) and not lost(event.node, index):
                 status = Status(node=event.node, boot=1, awake=True, version=event.version)
                 center.receive(status, now)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import soundfile
-from fusion.results.verdict import NO_TARGET
+from fusion.center.verdict import NO_TARGET
 from helpers import Spy
 
 from fusion.center import Center
@@ -50,7 +50,7 @@ def test_on_the_papers_model_one_survey_is_the_whole_calibration(seed):
     run = Spy(**tables, fusion={"budget": 4, "lags": 3})
     off = Spy(**tables, fusion={"budget": 4, "lags": 3, "calibration": 0})
     assert len(set_up(run)) == 1 and run.selections == off.selections
-    assert run.center.planner.adaptive.loading == 0
+    assert run.center._planner.adaptive.loading == 0
 
 
 def test_on_non_stationary_signals_it_goes_on_while_output_flows(calibrated):
@@ -74,7 +74,7 @@ def test_the_set_up_leaves_no_debt_to_block_later_surveys(calibrated):
     summary = calibrated.summary()
     debt = (summary["setup_streams"] - 1.25 * 2) * summary["setup_seconds"]
     assert debt > 2 * 0.25 * 2 * 160  # twice what the whole run could save
-    assert calibrated.center.planner.allowance.credit(160) > 0
+    assert calibrated.center.credit(160) > 0
     assert summary["running_streams"] <= 1.25 * 2
 
 
@@ -120,12 +120,15 @@ def test_coloured_noise_has_no_target(tmp_path, seed, pole):
 
 
 def test_a_saved_state_brings_back_episodes_loading_and_calibration(calibrated, tmp_path):
-    before = calibrated.center.planner.adaptive
-    (tmp_path / "state").write_bytes(saved.dump(calibrated.center, {"lags": 1}))
+    before = calibrated.center._planner.adaptive
+    (tmp_path / "state").write_bytes(
+        saved.Saved({"lags": 1}, calibrated.center.snapshot(), {}, {}).dump()
+    )
     with np.load(tmp_path / "state") as file:
         assert '"format": 2' in file["header"].item()
-    saved.load(tmp_path / "state").restore(center := Center(calibrated.tuning, 160), 160)
-    after = center.planner.adaptive
+    center = Center(calibrated.tuning, 160)
+    center.restore(saved.load(tmp_path / "state").snapshot, 160)
+    after = center._planner.adaptive
     assert (after.layout, after.loading) == (before.layout, before.loading)
     assert after.calibrated == before.calibrated and after.calibrated.non_stationary
     for state in LABELS:
@@ -134,7 +137,7 @@ def test_a_saved_state_brings_back_episodes_loading_and_calibration(calibrated, 
         for a, b in zip(old, new, strict=True):
             assert (a.weight, a.episode) == (b.weight, b.episode) and (a.mean == b.mean).all()
     center.poll(160)
-    assert center.planner.survey is None and not center.calibrating
+    assert center._planner.survey is None and not center.calibrating
 
 
 def test_one_talker_in_a_still_room_does_not_keep_the_set_switching(shared, tmp_path):

@@ -157,7 +157,7 @@ def test_a_passing_burst_does_not_cost_what_was_learned():
         {"at": 208, "kind": "stop", "source": "i9"},
     ]
     run = Spy(**SMALL, fusion={"budget": 3, "lags": 2}, event=burst)
-    assert run.center.planner.adaptive.covariances.weight > 1800
+    assert run.center._planner.adaptive.covariances.weight > 1800
     assert not [s for s in run.selections if s.switched and s.time > 200]
 
 

@@ -135,7 +135,7 @@ async def test_the_page_says_when_the_broker_or_the_center_is_gone():
         async with dashboard(fake) as url:
             await page.goto(url)
             await expect(notice).to_contain_text("No connection to the broker")
-            stopping.reschedule(asyncio.get_running_loop().time() + 2)
+            stopping.reschedule(asyncio.get_running_loop().time() + 50)  # it would wait for 60
         stopping.reschedule(None)
         await expect(notice).to_contain_text("The center has not answered")
         await expect(page.locator("#budget")).to_be_disabled()
