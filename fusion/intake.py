@@ -82,7 +82,9 @@ class Intake:
         guess = self.found.detector.state if self.found else None
         for cleaned in self.cleaner.take(segment, guess):
             if self.clocks and isinstance(cleaned, Segment):
-                yield from self._finish(self.clocks.take(cleaned))
+                told = self.states.within(cleaned.index, cleaned.count)
+                noise = all((span.state or guess) == "noise" for span in told)
+                yield from self._finish(self.clocks.take(cleaned, noise))
             else:
                 yield from self._finish([cleaned])
 

@@ -24,7 +24,9 @@ from fusion.signals.segment import Segment
 from fusion.validation.held_out import DB, MEDIAN_TO_SPREAD, Estimate
 
 LATELY = 2  # episodes of each state: the fewest in which one artefact is not all that there is
-FIRST_STEP = 2.0  # dB from one episode to the next until they show it: between the paper's and EEG
+FIRST_STEP = (
+    2.0  # dB from one episode to the next until six have shown it: wide, as on real signals
+)
 OUTLIER = 2.5  # standard deviations; one Gaussian step in a hundred is larger
 
 
@@ -138,6 +140,7 @@ class Meter:
         """
         episodes = list(self._ended[state])
         steps = [abs(b.level - a.level) for a, b in pairwise(episodes[:-LATELY])]
-        most = OUTLIER * MEDIAN_TO_SPREAD * median(steps + 3 * [FIRST_STEP])
-        squares = [step**2 for step in (*steps, FIRST_STEP) if step <= max(most, FIRST_STEP)]
+        first = [FIRST_STEP] * max(3 - len(steps) // 2, 0)
+        most = OUTLIER * MEDIAN_TO_SPREAD * median(steps + first)
+        squares = [step**2 for step in steps if step <= most] + [FIRST_STEP**2] * bool(first)
         return max(fmean(squares) / 2, 2 * DB**2 / episodes[-1].samples)

@@ -10,8 +10,7 @@ from fusion.validation.held_out import SURE, Estimate
 Kind = Literal["unknown", "calibrating", "target found", "no target", "collapsed", "no output"]
 
 SHORTFALL = 3.0  # dB: half of the power that was announced
-MARGIN = 1.5  # standard deviations besides, on the best of four ratios: a false alarm in 10⁴
-MOST_MARGIN = 4.0  # dB, since faults that follow each other pass for a wide spread
+MOST_MARGIN = 4.0  # dB besides, since faults that follow each other pass for a wide spread
 CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
 NO_OUTPUT = "no output: over half of the last samples are missing"
@@ -26,7 +25,7 @@ class Verdict(NamedTuple):
 
 
 class Supervisor:
-    """Output falls short if even its best recent episodes are surely under what was announced."""
+    """The output falls short if its last episodes are surely 3 dB under what was announced."""
 
     def __init__(self) -> None:
         # Each announcement, with the sample from which it holds.
@@ -67,12 +66,9 @@ class Supervisor:
         if self.expected_db is None:
             return
         promised = min(db for db in held if db is not None)
-        db = (
-            reading.mean.db
-            if was_short
-            else reading.best_db + min(MARGIN * reading.spread, MOST_MARGIN)
-        )
-        if db < promised - SHORTFALL:
+        # No one episode, with an artefact in it or a faint target, can begin a shortfall.
+        sure_db = max(reading.mean.db + min(SURE * reading.spread, MOST_MARGIN), reading.best_db)
+        if (reading.mean.db if was_short else sure_db) < promised - SHORTFALL:
             self._promised = promised
 
     def verdict(self, calibrating: bool, lost: bool, missing: bool) -> Verdict:

@@ -76,6 +76,7 @@ class ClockAligner:
         self.hop = self._schedule.hop
         self._buffer = SampleBuffer(self.estimator.window + 3 * self.margin + lags)
         self._spans: deque[Held] = deque()
+        self._noise = range(0)  # the newest samples in a row of that state
 
     def estimates(self, index: int) -> dict[str, ClockEstimate]:
         return {
@@ -96,7 +97,13 @@ class ClockAligner:
         """The next sample, if earlier ones are held back for it."""
         return self._spans[-1].stop if self._spans else None
 
-    def take(self, segment: Segment) -> Iterator[Segment | ClockStep | Realigned]:
+    def take(
+        self, segment: Segment, noise: bool = False
+    ) -> Iterator[Segment | ClockStep | Realigned]:
+        """noise: all of the segment is in that state."""
+        if noise:
+            goes_on = self._noise.stop == segment.index
+            self._noise = range(self._noise.start if goes_on else segment.index, segment.stop)
         layout, spans = segment.layout, self._spans
         if spans and spans[-1].stop != segment.index:
             yield from self.release()
@@ -216,4 +223,8 @@ class ClockAligner:
         elif not estimator.follow(part, samples, middle):
             schedule.misfit(part, stop, count)
             return
+        else:
+            first, last = (max(i - stop + count, 0) for i in (self._noise.start, self._noise.stop))
+            if first < min(last, count):
+                estimator.deepen_nulls(part, samples[:, first:last])
         schedule.settled(part.nodes, searching)

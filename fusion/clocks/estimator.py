@@ -10,6 +10,7 @@ import scipy.ndimage
 
 from fusion.arrays import Array
 from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, SURPRISE, Clock, update
+from fusion.clocks.nulls import NoiseNulls
 from fusion.clocks.reference import Fit, Reference, Spectra, owners_of
 from fusion.clocks.search import Search, quiet_stressed
 from fusion.signals.layout import Layout
@@ -27,11 +28,11 @@ LEAST_STEP = 0.25  # samples
 class Estimator:
     def __init__(self, rate: float, lags: int, clock_error: float, framed: bool = False) -> None:
         self._rate, self._lags = rate, lags
-        # A filter of several taps or of frames learns a small error, and would suffer if it went.
-        self._exact = lags == 1 and not framed
         self.reach = math.ceil(2 * clock_error * rate) + 1  # the most between two nodes
         self.window = 1 << math.ceil(math.log2(LEAST_OVERLAP + 4 * self.reach))  # of a search
         self._frame = min(self.window // FRAMES, LONGEST_FRAME)
+        # A filter of several taps or of frames learns a small error, and would suffer if it went.
+        self._nulls = None if lags > 1 or framed else NoiseNulls(self.window // 4, self._frame)
         self.clocks: dict[str, Clock] = {}
         self._references: list[Reference] = []  # of the nodes in use, and of the last search
         self.confirmed: dict[str, int] = {}  # the last sample at which signals showed its delay
@@ -78,8 +79,7 @@ class Estimator:
         if layout.names == reference.layout.names:
             # Turned back, so that the reference does not follow an error that it should show.
             turned = spectra.matrices * spectra.turns(fit.delays[owners_of(layout)])
-            if reference.learn(Spectra(turned, spectra.frames)):
-                self._polish(reference)
+            reference.learn(Spectra(turned, spectra.frames))
         return True
 
     def search(self, layout: Layout, aligned: Array, middle: int) -> dict[str, float] | None:
@@ -138,10 +138,22 @@ class Estimator:
             sharing = frozenset(compress(layout.nodes, shares))
             new = Reference(layout, self._spectra(aligned, moves[owners]), sharing)
             self._references = [kept, new] if kept else [new]
-            self._polish(new)
             # A misfit that no delay explains lies in the signals, and may well come again.
             self._usual = 1.5 if moves.any() else max(self._usual, self._misfit / 2, 1.5)
         return moved
+
+    def deepen_nulls(self, layout: Layout, noise: Array) -> None:
+        """Correct the delays by aligned samples `(channels, count)` of the noise state."""
+        reference = self._covering(layout.names)
+        if not (self._nulls and reference and len(reference.sharing & layout.names) > 1):
+            return
+        part = layout.only(reference.sharing)
+        if errors := self._nulls.errors(part, _levelled(noise[layout.channels_of(part)])):
+            for node, error in errors.items():
+                clock = self.clocks[node]
+                clock.delay, clock.moved = clock.delay + error, True
+            for each in self._references:
+                each.turn(errors)
 
     def is_due(self, nodes: Iterable[str], index: int) -> bool:
         """Whether a delay's drift may soon have taken it further than `follow` reaches."""
@@ -159,7 +171,7 @@ class Estimator:
 
     def unsure(self, node: str, index: int) -> bool:
         """Whether a node must be measured before anything is learned from it."""
-        if self._exact and not any(node in each.layout.names for each in self._references):
+        if self._nulls and not any(node in each.layout.names for each in self._references):
             return True
         return node not in self.clocks or self.clocks[node].spread(index) > TRUSTED
 
@@ -171,15 +183,6 @@ class Estimator:
             self._fits += 1
             self._scatter = max(self._scatter + (found - self._scatter) / min(self._fits, 8), 1)
         self._last = layout, off
-
-    def _polish(self, reference: Reference) -> None:
-        """Take out the error that a reference was made with, or that has crept into it."""
-        if self._exact and (errors := reference.errors()):
-            for node, error in errors.items():
-                clock = self.clocks[node]
-                clock.delay, clock.moved = clock.delay + error, True
-            for each in self._references:
-                each.turn(errors)
 
     def _covering(self, nodes: frozenset[str]) -> Reference | None:
         return next((each for each in self._references if nodes <= each.layout.names), None)

@@ -9,10 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.optimize
 
 from fusion.arrays import Array, Indices
-from fusion.clocks.search import FLOOR, WORTH
 from fusion.gevd import whitener
 from fusion.signals.layout import Layout
 
@@ -93,40 +91,13 @@ class Reference:
         values = values * known / (1 + values * known * SYSTEMATIC**2)
         return Fit(delays * used, vectors * values @ vectors.T, left, stirred)
 
-    def learn(self, new: Spectra) -> bool:
-        """Add aligned spectra of all of its nodes. Returns whether they were worth inverting."""
-        self._pending = _pooled(self._pending, new)
-        if enough := self._pending.frames >= self.spectra.frames / 2:
-            matrices, frames = _pooled(self.spectra, self._pending)
+    def learn(self, new: Spectra) -> None:
+        """Add aligned spectra of all of its nodes, once there are enough to be worth inverting."""
+        self._pending = pooled(self._pending, new)
+        if self._pending.frames >= self.spectra.frames / 2:
+            matrices, frames = pooled(self.spectra, self._pending)
             self.spectra, self._inverse = Spectra(matrices, min(frames, MEMORY)), None
             self._pending = Spectra(np.zeros(()), 0)
-        return enough
-
-    def errors(self) -> dict[str, float]:
-        """The delays, under half a sample, for the least log det of the nodes' covariance.
-
-        Empty unless they gain as much as a search asks for.
-        """
-        if len((part := self.layout.only(self.sharing)).nodes) < 2:
-            return {}
-        rows, owners, omega = self.layout.channels_of(part), owners_of(part), self.spectra.omega
-        own = self.spectra.matrices[:, rows[:, np.newaxis], rows]
-        scale = np.sqrt(np.einsum("fii->i", own).real + 1e-100)
-        own = own / np.outer(scale, scale)
-
-        def log_det(delays: Array) -> tuple[float, Array]:
-            turned = own * self.spectra.turns(delays[owners])
-            r = turned.real.sum(axis=0) + FLOOR * np.eye(len(rows))
-            slopes = -2 * (np.linalg.inv(r) * np.tensordot(omega, turned.imag, 1)).sum(axis=1)
-            return np.linalg.slogdet(r)[1], np.bincount(owners, slopes)
-
-        none = np.zeros(len(part.nodes))
-        best = scipy.optimize.minimize(
-            log_det, none, jac=True, bounds=[(-0.5, 0.5)] * len(none), options={"maxiter": 20}
-        )
-        if log_det(none)[0] - best.fun < np.log(WORTH):
-            return {}
-        return dict(zip(part.nodes, (best.x - np.median(best.x)).tolist(), strict=True))
 
     def turn(self, delays: dict[str, float]) -> None:
         """These nodes are read so much later from now on."""
@@ -158,7 +129,7 @@ def owners_of(layout: Layout) -> Indices:
     return np.repeat(np.arange(len(layout.nodes)), layout.channels)
 
 
-def _pooled(one: Spectra, other: Spectra) -> Spectra:
+def pooled(one: Spectra, other: Spectra) -> Spectra:
     frames = one.frames + other.frames
     return Spectra(
         one.matrices * (one.frames / frames) + other.matrices * (other.frames / frames), frames

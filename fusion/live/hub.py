@@ -38,7 +38,7 @@ from fusion.signals.models.interface import Filtered
 from fusion.signals.states import Span
 
 LEAST_FLOOD = 1000  # messages a second on one topic
-TIDY_EVERY = 1.0  # seconds
+TIDY_EVERY, SAVE_EVERY = 1.0, 30.0  # seconds
 
 log = logging.getLogger("wakeset")
 
@@ -48,8 +48,7 @@ class Hub:
         self.config, self.monitor, self.drop = config, monitor, Drops()
         self._save, self._saved = save, saved.load(save) if save else None
         self.center: Center | None = None  # made once the rate and the channels are known
-        nodes = self._saved.snapshot.nodes if self._saved else None
-        former = dict(zip(nodes.nodes, nodes.channels, strict=True)) if nodes else {}
+        former = self._saved.nodes if self._saved else {}
         self.feed = DeviceFeed(config, former, self._refuse) if config.feed else NodeFeed(config)
         self.wire = self.feed.wire
         self.state: Label | None = None  # as told
@@ -58,6 +57,7 @@ class Hub:
         self.budget = config.fusion.budget
         self.dirty = False  # `poll` has something to do
         self._now = self._tidy_at = now
+        self._kept: tuple[tuple[object, ...], float] = (), now  # at the last `dump`
         self._meanings = config.state.meanings if config.state else {}
         self._state_topic = self.wire.to_center[-1]
         self._gate = FloodGate(max(LEAST_FLOOD, 4 * self.feed.topic_rate))
@@ -92,6 +92,7 @@ class Hub:
 
     def offline(self, now: float) -> None:
         """Call in place of `poll` while the broker is away."""
+        self._now = now
         if self.center:
             self.monitor.judge(self.center.verdict(now))
 
@@ -227,10 +228,24 @@ class Hub:
                 self.monitor.decision(event)
             self.monitor.write_decided(0, flush=True)
 
+    def is_worth_saving(self, now: float) -> bool:
+        """Now and then, and as soon as there is a new set or node."""
+        return self._kept[0] != self._to_keep or now > self._kept[1] + SAVE_EVERY
+
     def dump(self) -> bytes | None:
-        if not (snapshot := self.center and self.center.snapshot()):
+        """None if there is nothing, or nothing as good as the last."""
+        self._kept, center = (self._to_keep, self._now), self.center
+        if not center or (not (snapshot := center.snapshot()) and center.filter):
             return None
-        return saved.Saved(self._about, snapshot, self._meanings, self.feed.delays.usual).dump()
+        kept = snapshot.nodes.names if snapshot else center.peers
+        nodes = {name: peer.channels for name, peer in center.peers.items() if name in kept}
+        lags = self.feed.delays.usual
+        return saved.Saved(self._about, nodes, snapshot, self._meanings, lags).dump()
+
+    @property
+    def _to_keep(self) -> tuple[object, ...]:
+        used = self.center and self.center.filter
+        return (used and used.layout, len(self.center.peers)) if self.center else ()
 
     def _refuse(self, cause: str, detail: str) -> None:
         if cause in LATE and self.shedder.behind(self._now):
@@ -276,14 +291,14 @@ class Hub:
         center.set_limit(self.shedder.limit.streams, now)
         former = self._usable_state()
         self.feed.delays.follow(center.aligner, former.lags if former else {})
-        if former:
+        if former and former.snapshot:
             center.restore(former.snapshot, now)
             log.info("going on with %s", ", ".join(former.snapshot.chosen.nodes))
             self._to_center(self.feed.resume(), now)
 
     def _usable_state(self) -> saved.Saved | None:
         former, self._saved = self._saved, None
-        if not (former and self._save):
+        if not (former and former.snapshot and self._save):
             return None
         if former.about != self._about:
             why = "was learned with another rate, lags, frame, band or feed"

@@ -4,7 +4,7 @@ import io
 import json
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from fusion.signals.episodes import Piece
 from fusion.signals.layout import Layout
 
 FORMAT = 2
+CALIBRATED = ("survey", "restless", "done")  # the stored names of its fields
 
 log = logging.getLogger("wakeset")
 
@@ -28,37 +29,31 @@ log = logging.getLogger("wakeset")
 @dataclass(frozen=True)
 class Saved:
     about: dict[str, Any]  # the settings that the covariances depend on
-    snapshot: Snapshot
+    nodes: dict[str, int]  # with their channels: a sleeping device has to be woken by name
+    snapshot: Snapshot | None  # None before the first filter
     meanings: dict[str, list[str]]  # the words of `[state]` for each state
     lags: dict[str, float]  # the seconds by which each node's messages are usually late
 
     def dump(self) -> bytes:
         """An .npz file: a JSON header and plain arrays, so nothing in it is ever run."""
-        learned, calibrated = self.snapshot, self.snapshot.calibrated
-        assert calibrated
-        header = {
-            "format": FORMAT,
-            "about": self.about,
-            "nodes": dict(zip(learned.nodes.nodes, learned.nodes.channels, strict=True)),
-            "chosen": learned.chosen.nodes,
-            "offsets": learned.offsets,
-            "loading": learned.loading,
-            "reference": learned.reference,
-            "calibrated": {
-                "survey": calibrated.survey,
-                "restless": calibrated.non_stationary,
-                "done": calibrated.done,
-            },
-            "clocks": {node: asdict(clock) for node, clock in learned.clocks.items()},
-            "pieces": {s: [(p.weight, p.episode) for p in learned.pieces[s]] for s in LABELS},
-            # These three may be absent.
-            "expected_db": learned.expected_db,
-            "meanings": self.meanings,
-            "lags": self.lags,
-        }
-        means: dict[str, Any] = {s: [piece.mean for piece in learned.pieces[s]] for s in LABELS}
+        header = {"format": FORMAT, "about": self.about, "nodes": self.nodes, "chosen": ()}
+        header |= {"meanings": self.meanings, "lags": self.lags}  # either may be absent
+        arrays: dict[str, Any] = {}
+        if (learned := self.snapshot) and (calibrated := learned.calibrated):
+            header |= {
+                "chosen": learned.chosen.nodes,
+                "offsets": learned.offsets,
+                "loading": learned.loading,
+                "reference": learned.reference,
+                "calibrated": dict(zip(CALIBRATED, astuple(calibrated), strict=True)),
+                "clocks": {node: asdict(clock) for node, clock in learned.clocks.items()},
+                "pieces": {s: [(p.weight, p.episode) for p in learned.pieces[s]] for s in LABELS},
+                "expected_db": learned.expected_db,  # may be absent
+            }
+            arrays = {s: [piece.mean for piece in learned.pieces[s]] for s in LABELS}
+            arrays["weights"] = learned.weights
         file = io.BytesIO()
-        np.savez(file, header=json.dumps(header), weights=learned.weights, **means)
+        np.savez(file, header=json.dumps(header), **arrays)
         return file.getvalue()
 
     def is_swapped(self, meanings: dict[str, list[str]]) -> bool:
@@ -98,6 +93,13 @@ def _from_format_1(
 
 
 def _checked(header: dict[str, Any], arrays: Mapping[str, Array]) -> Saved:
+    nodes = {node: int(channels) for node, channels in header["nodes"].items()}
+    lags = {node: float(seconds) for node, seconds in header.get("lags", {}).items()}
+    snapshot = _snapshot(header, arrays) if header["chosen"] else None
+    return Saved(header["about"], nodes, snapshot, dict(header.get("meanings", {})), lags)
+
+
+def _snapshot(header: dict[str, Any], arrays: Mapping[str, Array]) -> Snapshot:
     names, channels = zip(*header["nodes"].items(), strict=True)
     nodes = Layout(names, channels, header["about"]["lags"])
     chosen, weights, pieces = nodes.only(header["chosen"]), arrays["weights"], {}
@@ -112,20 +114,18 @@ def _checked(header: dict[str, Any], arrays: Mapping[str, Array]) -> Saved:
         if not (fits and finite and min(piece.weight for piece in pieces[state]) > 0):
             raise ValueError("the arrays do not fit the header")
     known, expected_db = header.get("calibrated"), header.get("expected_db")
-    snapshot = Snapshot(
+    return Snapshot(
         nodes=nodes,
         chosen=chosen,
         offsets=header["offsets"],
         pieces=pieces,
         weights=weights,
         loading=float(header["loading"]),
-        calibrated=known and Calibrated(known["survey"], known["restless"], known["done"]),
+        calibrated=known and Calibrated(*(known[key] for key in CALIBRATED)),
         clocks={node: Clock(**clock) for node, clock in header.get("clocks", {}).items()},
         reference=header.get("reference", ""),
         expected_db=None if expected_db is None else float(expected_db),
     )
-    lags = {node: float(seconds) for node, seconds in header.get("lags", {}).items()}
-    return Saved(header["about"], snapshot, dict(header.get("meanings", {})), lags)
 
 
 def set_aside(path: Path, suffix: str, why: str) -> None:

@@ -30,7 +30,6 @@ from fusion.results.folder import RunFolder, refuse_used, write_atomically
 
 DASHBOARD_PORT = 8470
 TICK = 0.1  # seconds
-SAVE_EVERY = 30.0
 REMIND_EVERY = 10.0
 
 log = logging.getLogger("wakeset")
@@ -175,14 +174,11 @@ class Service:
             self._poll()
 
     async def _keep(self) -> None:
-        """Save what was learned, and the summary: now and then, and soon after a new set."""
-        hub, kept, kept_at = self._hub, frozenset[str](), self._now()
+        """Save what was learned, and the summary."""
+        hub = self._hub
         while True:
             await asyncio.sleep(TICK)
-            used = hub.center and hub.center.filter
-            chosen = used.layout.names if used else kept
-            if chosen != kept or self._now() > kept_at + SAVE_EVERY:
-                kept, kept_at = chosen, self._now()
+            if hub.is_worth_saving(self._now()):
                 await asyncio.to_thread(self._store, hub.dump())
                 hub.monitor.write(lambda f: f.summary(overview.summary(hub, self._now(), False)))
 

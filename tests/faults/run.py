@@ -24,7 +24,6 @@ from fusion.live.hub import Hub
 from fusion.live.monitor import Monitor
 
 TICK = 2.5  # samples between two turns of the center's loop
-SAVE_EVERY = 30.0
 EDGE = 15  # samples on either side of a change of state that are not scored
 DEVICES = """
 [feed]
@@ -56,7 +55,7 @@ class Run:
         self.started_at, self.selections = 0.0, []
         self.active = []  # the troubles of the broker and the center that go on
         self._inbox, self._answers, self._timers = [], [], []
-        self._episode, self._idle, self._turns, self._saved_at = -1, 0.0, 0, 0.0
+        self._episode, self._idle, self._turns = -1, 0.0, 0
         self._stalled = False
         self._start()
         for trouble in plan.troubles:
@@ -219,10 +218,8 @@ class Run:
         due = hub.dirty or self._turns % 4 == 0 or (hub.center and hub.center.deadline <= self.now)
         if due:
             self._poll()
-        if self.time >= self._saved_at + SAVE_EVERY and not self.going_on("disk"):
-            self._saved_at = self.time
-            if learned := hub.dump():
-                (self._folder / "state").write_bytes(learned)
+        if hub.is_worth_saving(self.now) and (learned := hub.dump()) and not self.going_on("disk"):
+            (self._folder / "state").write_bytes(learned)
 
     def _poll(self):
         if self.connected:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import Spy
 
-from fusion.clocks.aligner import ClockAligner
+from fusion.clocks.aligner import ClockAligner, ClockStep
 from fusion.clocks.resample import REACH, shifted
 from fusion.signals.layout import Layout
 from fusion.signals.segment import Segment
@@ -46,6 +46,10 @@ def play(samples, channels=None, awake=lambda node, index: True, clock_error=0.0
     return aligner, out, lags
 
 
+def steps(aligner):
+    return [each for each in aligner.findings if isinstance(each, ClockStep)]
+
+
 def offsets(aligner, index):
     return np.array([each.offset * RATE for each in aligner.estimates(index).values()])
 
@@ -74,7 +78,7 @@ def test_offsets_are_found_to_a_hundredth_of_a_sample(seed):
     left = offsets(aligner, 1000) + lateness
     assert np.ptp(left) < 0.01 and lateness.min() <= left[0] <= lateness.max()
     assert null_db(out) < -35  # the sensor noise alone leaves −37 dB
-    assert max(lags) <= REACH + 11 and not aligner.estimator.steps
+    assert max(lags) <= REACH + 11 and not steps(aligner)
 
 
 def test_a_nodes_channels_move_together():
@@ -107,7 +111,7 @@ def test_a_periodic_interferer_does_not_make_delays_jump(period):
     aligner, out, _ = play(heard([0, 0.7, -0.4, 0.2], 8000, hum))
     shifts = np.array([[s.shifts.get(n, 0) for n in "abcd"] for s in out[10:-2]])
     assert np.ptp(shifts, axis=0).max() < 0.03 and np.abs(shifts).max() < period / 2 + 0.01
-    assert not aligner.estimator.steps
+    assert not steps(aligner)
 
 
 def test_drift_is_followed_and_carried_through_sleep():
@@ -125,7 +129,7 @@ def test_drift_is_followed_and_carried_through_sleep():
 def test_a_step_is_followed_and_put_down_to_its_node(step):
     t = np.arange(4000)
     aligner, out, _ = play(heard([0.3, step * (t >= 2010), 1.1, -0.8], len(t)))
-    ((node, seconds),) = aligner.estimator.steps
+    ((node, seconds),) = steps(aligner)
     assert node == "b" and seconds == pytest.approx(-step / RATE, abs=0.05 / RATE)
     assert null_db([s for s in out if s.index > 2500]) < -35
 

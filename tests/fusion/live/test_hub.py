@@ -10,7 +10,6 @@ from faulty_stamps import CASES, Case, messages
 from hub_bench import START, Bench
 from plant import FEED, NAMES, PLANTED
 
-from fusion.clocks.delays import CounterShifts
 from fusion.errors import InputError
 from fusion.live import overview
 from fusion.live.config import CommandTable
@@ -331,11 +330,12 @@ def test_a_status_with_an_absurd_rate_starts_nothing(rate):
 
 
 def test_a_node_is_not_expected_before_its_first_sample():
-    indices, first = CounterShifts(rate=50, wait=1), 50 * int(START) + 1
-    woke = Status(node="a", boot=1, awake=True, since=first)
-    assert indices.status(woke, START).since >= first
-    indices.block(Block("a", 1, first - 100, 0, np.zeros((1, 25))), START - 1.48)
-    assert indices.status(woke, START).since == first
+    feed, first = Bench(rest="").hub.feed, 50 * int(START) + 1
+    woke = feed.wire.encode(Status(node="a", boot=1, awake=True, since=first, rate=50))
+    assert feed.receive(*woke, False, START)[0].since >= first
+    block = feed.wire.encode(Block("a", 1, first - 100, 0, np.zeros((1, 25))))
+    feed.receive(*block, False, START - 1.48)
+    assert feed.receive(*woke, False, START)[0].since == first
 
 
 @pytest.mark.parametrize(

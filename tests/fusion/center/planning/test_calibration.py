@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.signal
 import soundfile
-from fusion.center.verdict import NO_TARGET
 from helpers import Spy
 
 from fusion.center import Center
+from fusion.center.verdict import NO_TARGET
 from fusion.live import saved
 from fusion.protocol.messages import LABELS, SET_UP, Block
 
@@ -122,7 +122,9 @@ def test_coloured_noise_has_no_target(tmp_path, seed, pole):
 def test_a_saved_state_brings_back_episodes_loading_and_calibration(calibrated, tmp_path):
     before = calibrated.center._planner.adaptive
     (tmp_path / "state").write_bytes(
-        saved.Saved({"lags": 1}, calibrated.center.snapshot(), {}, {}).dump()
+        saved.Saved(
+            {"lags": 1}, calibrated.signals.channels, calibrated.center.snapshot(), {}, {}
+        ).dump()
     )
     with np.load(tmp_path / "state") as file:
         assert '"format": 2' in file["header"].item()
