@@ -119,7 +119,9 @@ class Delays:
         if abs(delay.lag - before) > AGREE * self._rate:  # a backlog builds up, or drains
             return None
         if jumped := not -self._slack < delay.lag < self._slack + self._wait:
-            move = round(delay.lag - self._lag)
+            alone = abs(self._common) < self._slack / 2  # else all have drifted this far together
+            usual = self._lag if delay.usual is None else delay.usual + alone * self._common
+            move = round(delay.lag - usual)
             move = self._step = self._step if abs(move - self._step) < AGREE * self._rate else move
         else:
             move = self._by_arrival(node, stop, count)
@@ -148,13 +150,14 @@ class Delays:
         if (count := index - self._reviewed) < self._window:
             return
         self._reviewed, lately = index, index - 2 * self._window - self._slack - self._wait
-        lags, changes = [], []
+        lags, changes, shown = [], [], []
         for node, delay in self._nodes.items():
             if delay.opened > lately and -self._slack < delay.lag < self._slack + self._wait:
                 lags.append(lag := delay.lag + self._measured(node, index))
                 recent = index - self._aligner.window if self._aligner else index
-                if delay.usual is not None and self._confirmed(node, recent):
-                    changes.append(lag - delay.usual)
+                if delay.usual is not None:
+                    (shown if self._confirmed(node, recent) else changes).append(lag - delay.usual)
+        changes = shown or changes
         self._lag = median_low(lags) if lags else self._lag
         middle = sorted(changes)[(len(changes) - 1) // 2 : len(changes) // 2 + 1]
         self._common = min(middle, key=abs, default=0.0)

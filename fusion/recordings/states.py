@@ -52,7 +52,7 @@ class Labels:
             self.notes.append(f"neither target nor noise: {listing(sorted(others), 12)}")
         if self.bad:
             seconds = Timeline(self._offsets[-1], self.bad, ()).counts[TARGET] / recordings[0].rate
-            self.notes.append(f"{seconds:g} s are {marked}, and teach nothing")
+            self.notes.append(f"{seconds:g} s are {marked}, and are not learned from")
         if both:
             self.notes.append(f"{both:g} s are both target and noise, and count as neither")
 

@@ -178,3 +178,16 @@ def test_a_node_that_begins_with_a_short_block_does_not_undo_a_null():
     rest = [Segment(i, LAYOUT, samples[:, i - 1 : j]) for i, j in ((25, 26), (26, 51), (51, 101))]
     out = [piece for segment in (first, *rest) for piece in cleaner.take(segment)]
     assert max(np.abs(p.samples[0, 1:] - p.samples[1, 1:]).max() for p in out if p.index > 25) < 5
+
+
+@pytest.mark.parametrize("hours", [0.02, 17])
+def test_an_offset_is_noticed_as_soon_after_hours_as_after_a_minute(hours):
+    cleaner = Cleaner(20, 2, None, True, Counter(), States(0, 1000), seen_moving())
+    rng, index = np.random.default_rng(0), 1
+    while index < hours * 3600 * 20:
+        list(cleaner.take(Segment(index, LAYOUT, rng.standard_normal((3, 1201)))))
+        index += 1200
+    assert cleaner.sections is None
+    for second in range(10):
+        list(cleaner.take(Segment(index + 20 * second, LAYOUT, 3 + rng.standard_normal((3, 21)))))
+    assert cleaner.sections is not None

@@ -350,17 +350,19 @@ def test_a_feed_with_one_state_says_that_it_waits_for_the_other(word, seen, othe
     assert "plant/state" in said
 
 
-def test_a_collapse_is_shown_and_logged_once(caplog):
+def test_a_collapse_is_shown_until_the_center_has_announced_what_is_left(caplog):
     bench = Bench()
     bench.run(30)
     assert (bench.view.verdict, bench.view.warning) == ("target found", "")
     assert bench.view.expected_db == pytest.approx(bench.snr_db(16), abs=2)
     bench.spoil = lambda values: bench.chance.normal(size=len(values))
-    bench.run(70)
-    assert bench.view.verdict == "collapsed"
-    assert caplog.text.count("the measured SNR has collapsed") == 1
+    bench.run(10)
+    assert bench.view.verdict == "collapsed" and abs(bench.view.measured_db) < 3
     lines = overview.closing_lines(overview.summary(bench.hub, bench.now, True))
     assert lines[0].startswith("Expected:") and "collapsed" in lines[1]
+    bench.run(60)
+    assert (bench.view.verdict, bench.view.expected_db) == ("no target", 0)
+    assert caplog.text.count("the measured SNR has collapsed") == 1
 
 
 def test_on_pure_noise_the_log_and_the_metrics_say_that_no_target_was_found(caplog):

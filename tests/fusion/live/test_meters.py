@@ -16,6 +16,7 @@ from fusion.live import overview
 from fusion.live.config import Config
 from fusion.live.hub import Hub
 from fusion.live.monitor import Monitor
+from fusion.protocol.messages import LABELS
 
 
 def with_meter(auto, standby, running=860):
@@ -109,3 +110,17 @@ def test_tasmota_plugs_are_told_to_sleep_once_and_the_wait_is_announced(lost):
     view = overview.view(plugs.hub, "", True, START + 2700)
     assert Counter(node.state for node in view.nodes) == {"feeding": 2, "asleep": 3}
     assert not view.waiting_for
+
+
+@pytest.mark.parametrize(("once", "later"), [(0, 5), (8, 8)])
+def test_the_rest_level_follows_a_meter_up_as_well_as_down(once, later):
+    bench = with_meter(False, 5)
+    plain = bench.spoil
+    for standby, seconds in ((5, 32), (once, 4), (later, 24)):
+        bench.spoil = lambda values, rest=standby: np.where(
+            (values := plain(values)) == 5, rest, values
+        )
+        bench.run(seconds)
+    recent = [o for o in bench.outputs if o["index"] > 50 * (bench.now - 8)]
+    on, off = (np.hstack([o["y"][0] for o in recent if o["state"] == s]) for s in LABELS)
+    assert np.median(np.abs(on)) > 1000 * np.median(np.abs(off))

@@ -127,7 +127,7 @@ def test_energy_and_probes_are_the_powers_that_they_stand_for():
     (spectra,) = model.analysis().take(*segments(samples, []))
     used, scatter = model.solve(NODES, r1, r2), model.scatter(spectra, NODES)
     output = model.power(used, scatter)
-    assert model.energy(used, spectra, scatter) == pytest.approx(output)
+    assert model.apply(used, spectra)[1] == pytest.approx(output)
     whitened = np.einsum("fii->f", np.linalg.solve(r2, scatter))
     own = np.einsum("fii,fii->f", scatter, 1 / r2)
     expected = np.array([whitened, output, own]) @ model.weights

@@ -38,7 +38,7 @@ export function render(view) {
     warning: view.warning,
     overload: `${view.overload}. Streams taken at once: ${view.stream_limit}.`,
     expected: measure(view.expected_db, "dB"),
-    snr: measure(view.snr_db, "dB"),
+    snr: measure(view.measured_db ?? (view.warning ? null : view.snr_db), "dB"),
     estimated: measure(view.estimated_db, "dB"),
     traffic: measure(view.kbit_per_s, "kbit/s"),
     streams: measure(view.mean_streams),
@@ -71,9 +71,11 @@ function fill(parent, tag, items, update) {
 function renderNodes(nodes) {
   const rank = (node) => (nodes.length > MOST_IN_PLACE ? NODE_STATES.indexOf(node.state) : 0);
   const sorted = [...nodes].sort((a, b) => rank(a) - rank(b) || byName(a.name, b.name));
-  fill(element("nodes"), "li", sorted, (card, { name, state, rate, offset_s, drift_ppm }) => {
+  fill(element("nodes"), "li", sorted, (card, node) => {
+    const { name, state, fault, rate, offset_s, drift_ppm } = node;
     card.dataset.key = state;
     const parts = { name, state: inWords(state), rate: rate === null ? "–" : `${rounded(rate)} Hz` };
+    if (fault) parts.state += `: ${fault}`;
     if (offset_s !== null && drift_ppm !== null) {
       parts.clock = `clock ${signed(offset_s * 1000, 1)} ms, ${signed(drift_ppm, 0)} ppm`;
     }

@@ -1,0 +1,38 @@
+"""A few dozen seeds. benchmarks/faults.py runs hundreds of others."""
+
+from dataclasses import replace
+
+import pytest
+
+from faults import checks
+from faults.plan import NODE_TROUBLES, OTHER_TROUBLES, Plan, Trouble, draw
+from fusion.center.planning.planner import Planner
+from fusion.center.verdict import Supervisor, Verdict
+
+SEEDS = range(32)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_center_is_honest_recovers_and_keeps_its_bounds(seed):
+    assert checks.check_seed(seed).violations == []
+
+
+def test_these_seeds_have_every_trouble_in_every_kind_of_network():
+    plans = [draw(seed) for seed in SEEDS]
+    assert {t.kind for plan in plans for t in plan.troubles} == {*NODE_TROUBLES, *OTHER_TROUBLES}
+    assert len({(plan.devices, plan.found, plan.frames) for plan in plans}) == 8
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "violation"),
+    [
+        (Supervisor, "verdict", lambda *_: Verdict("target found", "", 20.0), "honesty"),
+        (Supervisor, "verdict", lambda *_: Verdict("no target", "none", 0.0), "false alarm"),
+        (Planner, "_read_news", lambda *_: None, "recovery"),
+    ],
+)
+def test_the_checks_catch_a_center_that_breaks_them(monkeypatch, owner, name, broken, violation):
+    monkeypatch.setattr(owner, name, broken)
+    troubles = () if violation == "false alarm" else (Trouble("die", 60), Trouble("die", 61))
+    found = checks.check(replace(Plan(), troubles=troubles)).violations
+    assert any(words.startswith(violation) for words in found), found
