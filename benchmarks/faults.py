@@ -1,0 +1,138 @@
+"""The fault simulation of tests/faults on many seeds, and for a simulated week.
+
+python benchmarks/faults.py [--parts seeds week] [--first SEED] [--count N]
+python benchmarks/faults.py --replay SEED
+"""
+
+import argparse
+import gc
+import logging
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from measure import Targets
+from threadpoolctl import threadpool_limits
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from faults.checks import check, check_seed
+from faults.plan import Plan, Trouble, draw
+from faults.run import Run
+
+HOUR, DAY = 3600, 86400
+SLOW = 2.0  # samples a second
+
+
+def one_thread() -> None:
+    threadpool_limits(1)
+
+
+def seeds(targets: Targets, first: int, count: int) -> None:
+    times, failed = [], 0
+    with ProcessPoolExecutor(initializer=one_thread) as pool:
+        for outcome in pool.map(check_seed, range(first, first + count)):
+            failed += bool(outcome.violations)
+            times += [outcome.recovered_after] * (outcome.recovered_after is not None)
+            for words in outcome.violations:
+                print(words, flush=True)
+    half, most, longest = np.quantile(times, [0.5, 0.9, 1])
+    print(f"Recovered after {half:.0f} s in half, {most:.0f} s in 90%, {longest:.0f} s at most.")
+    targets.at_most(f"of {count} seeds, those with a violation", failed, 0)
+
+
+def replay(seed: int) -> None:
+    """With the center's log."""
+    plan = draw(seed)
+    print({key: value for key, value in vars(plan).items() if key != "troubles"})
+    print(*plan.troubles, sep="\n")
+    logging.basicConfig(level=logging.INFO, format="%(message)s", stream=sys.stdout)
+    violations = check(plan).violations
+    sys.exit("\n".join(violations) or None)
+
+
+class Day(NamedTuple):
+    regret_db: float  # in an hour with all nodes there
+    megabytes: float
+    seconds: float  # of processor time, for one second of one stream
+
+
+def held_megabytes(root: object) -> float:
+    """Of all objects that can be reached from this one."""
+    seen, left, size = set[int](), [root], 0
+    while left:
+        if id(item := left.pop()) in seen or isinstance(item, type | ModuleType | FunctionType):
+            continue
+        seen.add(id(item))
+        size += sys.getsizeof(item)
+        left += [item.base] if isinstance(item, np.ndarray) else gc.get_referents(item)
+    return size / 1e6
+
+
+def comings_and_goings(rng: np.random.Generator) -> list[Trouble]:
+    """Six times a day, a node is away for up to two hours. As a rule it is a chosen one."""
+    starts = (day * DAY + HOUR * (2 + 3 * turn) for day in range(7) for turn in range(6))
+    return [
+        Trouble(rng.choice(["die", "leave"]), at, rng.uniform(60, 2 * HOUR), int(rng.integers(3)))
+        for at in starts
+    ]
+
+
+def seven_days(devices: bool) -> tuple[float, list[Day]]:
+    """The regret of the first hour, and each day's figures."""
+    logging.getLogger("wakeset").addHandler(logging.NullHandler())
+    troubles = tuple(comings_and_goings(np.random.default_rng(0)))
+    plan = Plan(devices=devices, model="lags = 2", ppm=40, rate=SLOW, troubles=troubles)
+    cycles, days = int(HOUR / plan.episode / 2) - 3, []
+    with tempfile.TemporaryDirectory() as folder:
+        run = Run(plan, folder)
+        run.run(HOUR)
+        first = run.regret_db(cycles)
+        for day in range(1, 8):
+            began, streamed = time.process_time(), run.stream_seconds
+            run.run(day * DAY - run.time)
+            seconds = (time.process_time() - began) / (run.stream_seconds - streamed)
+            days.append(Day(run.regret_db(cycles), held_megabytes(run.hub), seconds))
+        run.close()
+    return first, days
+
+
+def week(targets: Targets) -> None:
+    with ProcessPoolExecutor(initializer=one_thread) as pool:
+        results = list(pool.map(seven_days, [False, True]))
+    for kind, (first, days) in zip(["our nodes", "devices"], results, strict=True):
+        print(f"{kind}: {first:.2f} dB under the best set in the first hour")
+        for number, day in enumerate(days, 1):
+            print(
+                f"  day {number}: {day.regret_db:.2f} dB, {day.megabytes:.2f} MB, "
+                f"{1e6 * day.seconds:.0f} µs for a second of one stream"
+            )
+        targets.at_most(f"{kind}, dB lost since the first hour", days[-1].regret_db - first, 1)
+        targets.at_most(f"{kind}, memory, day 7 / 1", days[-1].megabytes / days[0].megabytes, 1.1)
+        targets.at_most(f"{kind}, time, day 7 / 1", days[-1].seconds / days[0].seconds, 1.2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=["seeds", "week"], default=["seeds", "week"])
+    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--replay", type=int, metavar="SEED")
+    options = parser.parse_args()
+    one_thread()
+    if options.replay is not None:
+        replay(options.replay)
+    with Targets() as targets:
+        if "seeds" in options.parts:
+            seeds(targets, options.first, options.count)
+        if "week" in options.parts:
+            week(targets)
+
+
+if __name__ == "__main__":
+    main()
