@@ -22,7 +22,7 @@ from fusion.center.planning.request import Answer, Request
 from fusion.center.reorder import ReorderBuffer
 from fusion.center.roster import Peer, Roster
 from fusion.center.snapshot import Snapshot
-from fusion.center.verdict import Supervisor, Verdict
+from fusion.center.verdict import ASIDE, Supervisor, Verdict
 from fusion.center.waiting import Waiting, waiting_of
 from fusion.clocks.aligner import ClockAligner, ClockEstimate, ClockStep, Realigned
 from fusion.clocks.delays import Retimed
@@ -94,7 +94,8 @@ class Center:
             self._planner.fell_short(since)
         news = self._roster.review(now)
         for event in (planned := self._planner.step(now, news)):
-            if isinstance(event, Selection):
+            # A survey that did not hold the set in use leaves the last figure standing.
+            if isinstance(event, Selection) and (event.switched or event.expected_db is not None):
                 self._supervisor.announced(event.expected_db, round(now * self.tuning.rate))
         events += [*news, *planned, *self._roster.commands(now)]
         for node, index in self._reorder.requests(now, self.streaming):
@@ -103,9 +104,12 @@ class Center:
             self._meter.expect(now)
         return events
 
-    def forget_lost(self, now: float) -> list[str]:
-        """Call now and then. Returns the nodes that have been gone so long that nothing is kept."""
-        names = self._roster.forget_lost(now, self._planner.in_use)
+    def forget_lost(self, before: float) -> list[str]:
+        """Call now and then, to keep nothing of the nodes that were lost before this time.
+
+        Later ones go too if a new node needs their room. Returns all their names.
+        """
+        names = self._roster.forget_lost(before, self._planner.in_use)
         for name in names:
             for part in (self._reorder, self._intake, self._planner):
                 part.forget(name)
@@ -134,15 +138,14 @@ class Center:
         adaptive = self._planner.adaptive
         if not adaptive or not adaptive.usable:
             return None
-        kept = (n for n, peer in self.peers.items() if not peer.lost or n in adaptive.layout.names)
         expected_db = self._supervisor.expected_db
-        return Snapshot.of(self._roster.layout.only(kept), adaptive, self._intake, expected_db)
+        return Snapshot.of(self._roster.layout, adaptive, self._intake, expected_db)
 
     def restore(self, snapshot: Snapshot, now: float) -> None:
         """Go on from an earlier run, whose settings may have been others."""
         index = round(now * self.tuning.rate)
         adaptive = snapshot.restore(self.tuning, self._intake, index)
-        self._roster.expect(snapshot.nodes, now)
+        self._roster.expect(snapshot.nodes)
         self._planner.resume(adaptive)
         self._meter.expect(now)
         self._supervisor.announced(snapshot.expected_db, index)
@@ -152,7 +155,9 @@ class Center:
         if self.tuning.states and self.filter and not self._intake.states.at(index):
             # Found states come from the very signals that may have failed: their absence is news.
             lost = self.searching or self._meter.is_overdue(index)
-        return self._supervisor.verdict(self.calibrating, lost, self._meter.is_missing(now))
+        verdict = self._supervisor.verdict(self.calibrating, lost, self._meter.is_missing(now))
+        aside = not (verdict.warning or self._planner.is_judged(index))
+        return verdict._replace(warning=ASIDE) if aside else verdict
 
     def clocks(self, now: float) -> dict[str, ClockEstimate]:
         """Of the nodes that have been measured."""
@@ -283,7 +288,7 @@ class Center:
             self._meter.published(output, segment.stop, now)
             yield self._synthesis(output)
         for known in self._intake.training_data(segment):
-            if self._meter.count(known):
+            if self._planner.is_judged(known.index) and self._meter.count(known):
                 self._supervise()
             self._planner.learn(known)
 

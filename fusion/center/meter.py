@@ -97,8 +97,10 @@ class Meter:
 
     def is_overdue(self, index: int) -> bool:
         """Whether the target should long have come again, by how often it has come so far."""
-        cycles = [later - earlier for earlier, later in pairwise(self._onsets)]
-        return bool(cycles) and index > self._onsets[-1] + (LATELY + 0.5) * median(cycles)
+        cycles = sorted(later - earlier for earlier, later in pairwise(self._onsets))
+        # Of onsets at random times, three in a thousand come later than that.
+        long = cycles[int(0.9 * (len(cycles) - 1))] if cycles else math.inf
+        return bool(cycles) and index > self._onsets[-1] + (LATELY + 0.5) * long
 
     def lately(self) -> Reading | None:
         """None until each state has had its episodes."""

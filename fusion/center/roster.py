@@ -17,7 +17,6 @@ from fusion.signals.layout import Layout
 QUARANTINE = 4
 LONGEST_PAUSE = 12  # silences between two calls to a lost node
 RATE_TOLERANCE = 1e-3  # ten times what a crystal may be off
-FORGOTTEN = 86400.0  # seconds after which a lost node is: it may only be off for the night
 
 
 @dataclass(slots=True, eq=False)
@@ -34,7 +33,6 @@ class Peer:
     repeat_at: float = math.inf  # of that command; never once it is acknowledged
     lost_at: float = math.inf  # when its silence, if it lasts, marks it lost
     lost: bool = False
-    heard_at: float = 0.0
     fault: Fault | None = None  # other than silence
     on_trial: bool = False  # it streams to show whether that fault lasts
     review_at: float = math.inf  # when its trial begins or ends
@@ -45,7 +43,7 @@ class Peer:
     @property
     def health(self) -> Fault | None:
         """The one judgement of this node: why it cannot be chosen, or None."""
-        return Fault.SILENT if self.lost else self.fault
+        return Fault.SILENT if self.lost and self.fault != Fault.CHANNELS else self.fault
 
 
 class Roster:
@@ -59,7 +57,7 @@ class Roster:
         self.limit = math.inf  # the cost of the streams that the center has time for
         self._changed: dict[str, None] = {}  # nodes with new health since the last review
         self._wanted: frozenset[str] = frozenset()
-        self._refused = 0  # messages of nodes for which there was no room
+        self._refused: set[str] = set()  # nodes for which there was no room
         # Seconds: time for a node to wake, and for any fault that lasts to show again.
         self._trial = tuning.episode_samples / tuning.rate + tuning.silence
         self._load = 0.0  # the cost of the charged nodes
@@ -71,6 +69,10 @@ class Roster:
 
     def cost(self, nodes: Iterable[str]) -> float:
         return sum(self.peers[node].cost for node in nodes)
+
+    def found(self) -> list[str]:
+        """The nodes that belong to this network, whether they answer now or not."""
+        return [name for name, peer in self.peers.items() if peer.fault != Fault.RATE]
 
     def live(self) -> list[str]:
         """The nodes that could be chosen."""
@@ -137,11 +139,10 @@ class Roster:
             peer.pause = min(2 * peer.pause, tuning.horizon) if relapse else self._trial
             self._set_fault(peer, fault, now + peer.pause)
 
-    def expect(self, layout: Layout, now: float) -> None:
+    def expect(self, layout: Layout) -> None:
         """Know of nodes from an earlier run before they speak."""
         for name, channels in zip(layout.nodes, layout.channels, strict=True):
-            if peer := self._admit(name, 0, channels):
-                peer.heard_at = now
+            self._admit(name, 0, channels)
         self._changed.clear()
 
     def reconnected(self, now: float) -> None:
@@ -181,16 +182,16 @@ class Roster:
         changed, self._changed = self._changed, {}
         return [Health(name, self.peers[name].health) for name in changed]
 
-    def forget_lost(self, now: float, keep: Container[str]) -> list[str]:
-        """Those that have been gone for long, or the longest gone if that makes room."""
+    def forget_lost(self, before: float, keep: Container[str]) -> list[str]:
+        """Those that were lost before this time, and as many more as have been refused."""
         gone = [p for p in self.peers.values() if p.lost and not (p.may_stream or p.name in keep)]
-        gone.sort(key=lambda peer: peer.heard_at)
-        long_ago = now - max(FORGOTTEN, 2 * self._tuning.horizon)
-        names = [p.name for n, p in enumerate(gone) if p.heard_at < long_ago or n < self._refused]
+        gone.sort(key=lambda peer: peer.ordered_at)
+        room = len(self._refused)
+        names = [p.name for n, p in enumerate(gone) if p.ordered_at < before or n < room]
         for name in names:
             del self.peers[name]
             self.layout = self.layout.without(name)
-        self._refused = 0
+        self._refused.clear()
         return names
 
     def commands(self, now: float) -> Iterator[Command]:
@@ -242,7 +243,6 @@ class Roster:
             return None
         if peer.fault == Fault.CHANNELS:
             self._set_fault(peer, None, math.inf)
-        peer.heard_at = now
         if boot != peer.boot:
             # Boot ids have no order. One that goes on talking was the newer after all.
             if boot == peer.former_boot[0] and now < peer.former_boot[1]:
@@ -262,7 +262,7 @@ class Roster:
         old = self.layout
         if len(old.nodes) == MAX_NODES or old.size + channels * old.lags > MAX_ROWS:
             self._counts["too many nodes"] += 1
-            self._refused += 1
+            self._refused.add(name)
             return None
         self.peers[name] = Peer(name, channels, self._tuning.costs.get(name, 1), boot)
         self.layout = Layout((*old.nodes, name), (*old.channels, channels), old.lags)
@@ -273,7 +273,7 @@ class Roster:
         if fault != peer.fault:
             self._changed[peer.name] = None
         peer.fault, peer.on_trial, peer.review_at = fault, False, review_at
-        self.deadline = min(self.deadline, peer.heard_at)
+        self.deadline = min(self.deadline, peer.ordered_at)
 
     def _meet(self, peer: Peer, awake: bool, since: int, now: float) -> None:
         """Take a node as it is found, and send it a first command that confirms this."""
@@ -305,6 +305,8 @@ class Roster:
         peer.ordered_at = peer.repeat_at = self.deadline = now
         if not awake:
             self.streaming.pop(peer.name, None)
+        elif peer.on_trial:  # it runs from when the node can stream
+            peer.review_at = now + self._trial + peer.latency
         peer.lost_at = self._patience(peer, now)
 
     def _patience(self, peer: Peer, now: float) -> float:
@@ -316,4 +318,5 @@ class Roster:
         self._order(peer, False, now)  # in case it can still hear
         self._charge(peer, None, now)
         peer.lost, peer.lost_at = True, now + QUARANTINE * self._tuning.silence
-        self._changed[peer.name] = None
+        if peer.health == Fault.SILENT:
+            self._changed[peer.name] = None

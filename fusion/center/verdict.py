@@ -14,6 +14,7 @@ MOST_MARGIN = 4.0  # dB besides, since faults that follow each other pass for a 
 CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
 NO_OUTPUT = "no output: over half of the last samples are missing"
+ASIDE = "the output is poorer for now: under this peak, chosen nodes must make way for a survey"
 LOST_TARGET = "no target found lately: nothing comes and goes in the awake nodes as it did"
 
 
@@ -51,9 +52,10 @@ class Supervisor:
     def check(self, record: Estimate) -> None:
         """A survey may have had one lucky episode. The first few episodes after it tell."""
         index, expected_db = self._announced[-1]
-        lucky = expected_db and self._promised is None and record.db < expected_db - SHORTFALL / 2
-        if lucky and self._reading and record.db > expected_db - SHORTFALL - self._reading.spread:
-            self._announced[-1] = index, record.expected_db
+        if expected_db and self._promised is None and self._reading:
+            over = expected_db - record.db
+            if SHORTFALL / 2 < over < SHORTFALL + self._reading.spread:
+                self._announced[-1] = index, record.expected_db
         self.unchecked_since = None
 
     def measured(self, reading: Reading | None) -> None:

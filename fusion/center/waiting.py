@@ -16,7 +16,7 @@ def waiting_of(planner: Planner, roster: Roster, tuning: Tuning) -> Waiting:
     if absent := planner.schedule.absent():
         return Waiting("nodes", f"the required node {absent[0]!r}")
     if not planner.schedule.can_start():
-        found, budget = len(roster.peers), planner.allowance.budget
+        found, budget = len(roster.found()), planner.allowance.budget
         return Waiting("nodes", f"more nodes: {found} found, for a budget of {budget:g}")
     if not roster.live():
         answers = any(peer.fault for peer in roster.peers.values())

@@ -11,6 +11,7 @@ A lag is the time of a message's arrival less that of its last sample, in sample
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median_low
@@ -78,9 +79,16 @@ class Delays:
         """In seconds: what belongs to the aligner's offset of this node, but is no longer in it."""
         return delay.handed_over / self._rate if (delay := self._nodes.get(node)) else 0.0
 
-    def shifts(self) -> list[int]:
-        """From each counter to the center's index, that of Unix time first."""
-        return [0, *(delay.shift for delay in self._nodes.values())]
+    def locate(self, index: int, now: float) -> int | None:
+        """The center's index for a recent one on an unknown node's counter, or on Unix time.
+
+        A counter that several nodes share is the likeliest, and else the one that fits best.
+        """
+        shares = Counter([0, *(delay.shift for delay in self._nodes.values())])
+        shares[0] = max(shares[0] - 1, 1)
+        off = {shift: abs(index + shift - now * self._rate) for shift in shares}
+        fits = [shift for shift in shares if off[shift] <= 2 * (self._slack + self._wait)]
+        return index + min(fits, key=lambda shift: (-shares[shift], off[shift])) if fits else None
 
     def forget(self, node: str) -> None:
         self._nodes.pop(node, None)
@@ -88,12 +96,16 @@ class Delays:
     def place(self, node: str, stop: int, now: float) -> None:
         """A counter that is new. Those that agree get one shift, so they stay aligned."""
         offset, former = now * self._rate - stop, self._nodes.pop(node, None)
-        off = {n: abs(min(d.lag, d.least) + d.shift - offset) for n, d in self._nodes.items()}
+        if former and not former.opened:  # the aligner knows its drift from an earlier run
+            offset += self._measured(node, round(now * self._rate))
+        lags = {n: min(d.lag, d.least) + d.shift + d.handed_over for n, d in self._nodes.items()}
+        off = {n: abs(lag - offset) for n, lag in lags.items()}
         nearest = min(off, key=off.__getitem__, default=None)
         delay = Delay(usual=former.usual if former else None)
         if nearest and off[nearest] < AGREE * self._rate:
             delay.dated = self._nodes[nearest].dated
-            delay.shift = 0 if delay.dated else self._nodes[nearest].shift
+            shared = self._nodes[nearest].shift + self._nodes[nearest].handed_over
+            delay.shift = 0 if delay.dated else shared
         elif abs(offset) >= self._slack:
             delay.shift, delay.dated = round(offset - self._lag), False
         self._nodes[node] = delay
@@ -150,7 +162,7 @@ class Delays:
         if (count := index - self._reviewed) < self._window:
             return
         self._reviewed, lately = index, index - 2 * self._window - self._slack - self._wait
-        lags, changes, shown = [], [], []
+        lags, changes, shown = list[float](), list[float](), list[float]()
         for node, delay in self._nodes.items():
             if delay.opened > lately and -self._slack < delay.lag < self._slack + self._wait:
                 lags.append(lag := delay.lag + self._measured(node, index))

@@ -43,7 +43,9 @@ class MeasuringSchedule:
             woke = index - self._left_at.get(node, -math.inf) > self.hop  # not just a lost block
             if not woke and self._unsure.pop(node, None) is not None:
                 self._broken.add(node)
-            elif woke and node not in self._broken and self._estimator.unsure(node, index):
+            elif woke and node in self._broken:  # so it is waited for every other time
+                self._broken.discard(node)
+            elif woke and self._estimator.unsure(node, index):
                 self._unsure.setdefault(node, index)
         self._present, oldest = names, index - PATIENCE * self._window
         self._broken.update(node for node, since in self._unsure.items() if since <= oldest)

@@ -30,7 +30,7 @@ def quiet_stressed(samples: Array) -> Array:
     A target that comes and goes otherwise hides what a small delay costs while it is away.
     """
     samples = samples - samples.mean(axis=1, keepdims=True)
-    samples /= np.maximum(samples.std(axis=1, keepdims=True), 1e-300)
+    samples /= np.maximum(samples.std(axis=1, keepdims=True), 1e-100)
     inverse = np.linalg.inv(samples @ samples.T / samples.shape[1] + FLOOR * np.eye(len(samples)))
     residual = inverse[inverse.diagonal().argmax()] @ samples
     power = scipy.ndimage.uniform_filter1d(residual**2, samples.shape[1] // PARTS)
@@ -43,7 +43,7 @@ class Search:
     def __init__(self, samples: Array, owners: Indices, reach: int) -> None:
         """samples: `(channels, count)`. owners: each channel's node. reach: the largest delay."""
         samples = samples - samples.mean(axis=1, keepdims=True)
-        samples /= np.maximum(samples.std(axis=1, keepdims=True), 1e-300)
+        samples /= np.maximum(samples.std(axis=1, keepdims=True), 1e-100)
         self._owners, self._reach, count = owners, reach, samples.shape[1]
         # Mirrored ends keep a shift in the frequency domain from ringing into the middle.
         self._size = scipy.fft.next_fast_len(count + 32, real=True)

@@ -14,6 +14,10 @@ def are_errors(values: Array) -> Array:
     return np.isin(size.astype(np.float32), ERROR_VALUES)
 
 
+def has_error(one: float, other: float) -> bool:
+    return max(abs(one), abs(other)) >= LEAST and bool(are_errors(np.array([one, other])).any())
+
+
 def hold_over_errors(new: Array, last: Array) -> Array:
     """Put the value before in place of each one in `new` `(channels, count)`, and mark where.
 

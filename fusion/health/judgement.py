@@ -62,17 +62,19 @@ class Judge:
         known["errors"] += faults.errors.repeat(channels)
         if noise.any():
             self._follow_levels(known, index, count, faults.step, noise.repeat(channels), starts)
+        errs = known["errors"] > 2 + MOST_ERRORS * self._patience
+        # From then on, a single error value fails its trial.
+        known["errors"][errs & (faults.errors > 0).repeat(channels)] = self._patience
         self.memory.write(layout, known)
 
         # If most nodes stop at once, the recorder may only have dropped out for a moment.
         alone = absent.any(axis=1) & (2 * absent.sum(axis=0).max() <= len(layout.nodes))
         stuck = (alone & sure) | (known["absent"][starts] >= self._patience)
-        errs = known["errors"][starts] > 2 + MOST_ERRORS * self._patience
         loud = np.maximum.reduceat(known["loud"], starts) >= self._patience / 2
         for fault, nodes in (
             (Fault.CLIPPED, stuck & faults.clipped),
             (Fault.FROZEN, stuck & ~faults.clipped),
-            (Fault.ERRORS, errs & (faults.errors > 0)),
+            (Fault.ERRORS, errs[starts] & (faults.errors > 0)),
             (Fault.RUNAWAY, loud & noise),
         ):
             yield from (Health(layout.nodes[n], fault) for n in np.flatnonzero(nodes))

@@ -48,7 +48,7 @@ class Hub:
         self.config, self.monitor, self.drop = config, monitor, Drops()
         self._save, self._saved = save, saved.load(save) if save else None
         self.center: Center | None = None  # made once the rate and the channels are known
-        former = self._saved.nodes if self._saved else {}
+        former = self._former = self._saved.nodes if self._saved else {}
         self.feed = DeviceFeed(config, former, self._refuse) if config.feed else NodeFeed(config)
         self.wire = self.feed.wire
         self.state: Label | None = None  # as told
@@ -214,7 +214,7 @@ class Hub:
         self.monitor.judge(center.verdict(now))
         if now >= self._tidy_at:
             self._tidy_at = now + TIDY_EVERY
-            for node in center.forget_lost(now):
+            for node in center.forget_lost(now - self.feed.remembers):
                 for part in (self.feed, self.shedder, self.monitor):
                     part.forget(node)
         for cause in +center.counts:
@@ -237,9 +237,14 @@ class Hub:
         self._kept, center = (self._to_keep, self._now), self.center
         if not center or (not (snapshot := center.snapshot()) and center.filter):
             return None
-        kept = snapshot.nodes.names if snapshot else center.peers
-        nodes = {name: peer.channels for name, peer in center.peers.items() if name in kept}
-        lags = self.feed.delays.usual
+        nodes = {name: peer.channels for name, peer in center.peers.items()}
+        delays = self.feed.delays
+        lags = {name: seconds for name, seconds in delays.usual.items() if name in nodes}
+        if snapshot:  # the next run begins with no shifts, so each whole delay is the aligner's
+            for name, clock in snapshot.clocks.items():
+                clock.delay += delays.handed_over(name) * center.tuning.rate
+        else:  # a sleeper of the last run may be yet to answer
+            nodes = self._former | nodes
         return saved.Saved(self._about, nodes, snapshot, self._meanings, lags).dump()
 
     @property

@@ -54,7 +54,7 @@ class Monitor:
         self._lately: dict[str, tuple[Any, float]] = {}  # energy and samples, by state
         self._awake: Set[str] = frozenset()
         self._pulse = (start, 0)  # time and bytes
-        self._verdict = Verdict().kind
+        self._verdict = Verdict().kind, False  # and whether it warned
         self._faulty: set[str] = set()
         self._rate_told = False
         self._jumped: dict[str, float] = {}  # when each node's last jump was logged
@@ -161,14 +161,14 @@ class Monitor:
 
     def judge(self, verdict: Verdict) -> None:
         """Log the verdict if it has changed."""
-        if verdict.kind == self._verdict:
+        if (news := (verdict.kind, bool(verdict.warning))) == self._verdict:
             return
-        self._verdict = verdict.kind
+        self._verdict = news
         if verdict.warning:
             log.warning("%s", verdict.warning)
         else:
-            news = "no verdict yet" if verdict.kind == "unknown" else str(verdict.kind)
-            log.info("%s: expected GRQ %s", news, in_db(verdict.expected_db))
+            words = "no verdict yet" if verdict.kind == "unknown" else str(verdict.kind)
+            log.info("%s: expected GRQ %s", words, in_db(verdict.expected_db))
 
     @property
     def snr_db(self) -> float | None:

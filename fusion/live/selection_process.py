@@ -24,7 +24,7 @@ class SelectionProcess:
 
     async def solve(self, request: Request) -> Answer | None:
         try:
-            return await asyncio.to_thread(self._ask, request)
+            return await asyncio.wait_for(asyncio.to_thread(self._ask, request), request.patience)
         except (EOFError, OSError) as error:
             self.close()
             self._start()
@@ -48,10 +48,10 @@ class SelectionProcess:
         theirs.close()
 
     def _ask(self, request: Request) -> Answer | None:
-        self._pipe.send(request)
-        if not self._pipe.poll(request.patience):
-            raise TimeoutError
-        return self._pipe.recv()
+        """Ends with an error once the process is killed."""
+        pipe = self._pipe
+        pipe.send(request)
+        return pipe.recv()
 
 
 def _work(pipe: Connection, settings: Fusion) -> None:

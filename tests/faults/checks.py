@@ -71,7 +71,7 @@ class Watch:
         announced = min(sight.announced for sight in sights)
         # Each episode is held against the one before it.
         pairs = [(k, k + 1) if k % 2 else (k + 1, k) for k in range(first - 1, last)]
-        snrs = [run.snr_db(*pair) for pair in pairs]
+        snrs = [run.grq_db(*pair) for pair in pairs]
         if all(snr is None or snr < announced - SHORT - self._spread for snr in snrs):
             had = ", ".join("none" if snr is None else f"{snr:.1f}" for snr in snrs)
             self.fail("honesty", f"{announced:.1f} dB announced, {had} delivered, and no warning")
@@ -81,8 +81,8 @@ class Watch:
         if not (center := run.hub and run.hub.center):
             return
         nodes = len(run.nodes)
-        if len(center._reorder._slots) > 20 or len(self.view.nodes) > nodes:
-            self.fail("bounds", "a table has outgrown the network")
+        if len(center._reorder._slots) > 20:
+            self.fail("bounds", "too many blocks wait")
         # No debt is larger than a set-up: all nodes awake for the longest calibration or search.
         set_up = nodes * (center.tuning.calibration + center.tuning.horizon * plan.found)
         if run.chosen and not center.calibrating and run.connected:

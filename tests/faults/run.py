@@ -12,6 +12,7 @@ from itertools import count
 from pathlib import Path
 
 import numpy as np
+import scipy.signal
 
 from faults.nodes import ROOT, START, Device, Node
 from faults.plan import SENSOR_FAULTS
@@ -51,6 +52,7 @@ class Run:
         self._late = self.nodes[plan.nodes :]
         self.time, self.budget, self.chosen = 0.0, plan.budget, []
         self.energy = defaultdict(lambda: [0.0, 0])  # of the output, and its samples, by episode
+        self._output = defaultdict(list)  # with frames: the output itself
         self.output_at, self.stream_seconds, self.commands = 0.0, 0.0, 0
         self.started_at, self.selections = 0.0, []
         self.active = []  # the troubles of the broker and the center that go on
@@ -257,6 +259,8 @@ class Run:
             own = y[(episodes == episode) & (places >= EDGE) & (places < length - EDGE)]
             self.energy[episode][0] += own @ own
             self.energy[episode][1] += len(own)
+            if self.plan.frames:
+                self._output[episode] += own.tolist()
         self.output_at = self.time
 
     def level(self, episode):
@@ -269,6 +273,18 @@ class Run:
         """In an episode of the target, against the episode before it or another."""
         levels = self.level(target), self.level(target - 1 if noise is None else noise)
         return None if None in levels else levels[0] - levels[1]
+
+    def grq_db(self, target, noise):
+        """As it is announced. With frames, that is a mean of dB in which octaves count alike."""
+        if (snr := self.snr_db(target, noise)) is None or not self.plan.frames:
+            return snr
+        powers = [
+            scipy.signal.welch(self._output[e], nperseg=16, detrend=False)[1][1:-1]
+            for e in (target, noise)
+        ]
+        return np.average(
+            10 * np.log10(np.divide(*np.maximum(powers, 1e-30))), weights=1 / np.arange(1, 8)
+        )
 
     @property
     def last_target(self):

@@ -15,7 +15,7 @@ from faults.nodes import START, Device
 from faults.plan import Plan, Trouble
 from fusion.live import overview
 from fusion.live.dashboard.metrics import Metrics
-from fusion.protocol.messages import Block, Status
+from fusion.protocol.messages import Block, State, Status
 
 both_kinds = pytest.mark.parametrize("devices", [False, True])
 
@@ -230,3 +230,66 @@ def test_a_node_at_another_rate_stays_out_until_it_has_the_right_one(play, statu
 def test_a_clock_that_jumps_by_any_amount_is_lined_up_again(play, devices, seconds):
     run = play(1100, Trouble("jump", 400, math.inf, size=seconds), devices=devices, nodes=4)
     assert run.regret_db() < 1.5
+
+
+def test_a_restart_keeps_the_delays_that_drift_has_built_up(play):
+    run = play(2300, Trouble("restart", 2200, 5), ppm=150, nodes=3, model="lags = 2")
+    assert any(map(run.hub.feed.delays.shift, run.chosen)) and run.regret_db(4) < 2
+
+
+def test_chosen_nodes_that_make_way_under_peak_are_no_collapse(play, caplog):
+    run = play(400, model="lags = 1\npeak = 2")
+    assert "must make way" in caplog.text and "collapsed" not in caplog.text
+    view = run.view()
+    assert not view.warning and view.expected_db == pytest.approx(view.measured_db, abs=3)
+
+
+@both_kinds
+def test_a_lost_node_is_forgotten_after_a_day_unless_it_has_to_be_woken(play, devices):
+    run = play(100, devices=devices, nodes=3)
+    gone = run.chosen[0]
+    run.strike(Trouble("die", run.time, node=gone))
+    run.run(100)
+    run.hub.center.peers[gone].ordered_at -= 86400 - 200
+    run.run(10)
+    assert gone in run.hub.center.peers
+    run.hub.center.peers[gone].ordered_at -= 200
+    run.run(10)
+    assert (gone in run.hub.center.peers) == devices
+
+
+def test_a_trial_in_an_outage_does_not_clear_a_fault(play, caplog):
+    run = play(100, Trouble("freeze", 60))
+    ((name, _),) = faults(run).items()
+    while not run.hub.center.peers[name].on_trial:
+        run.run(0.25)
+    run.strike(Trouble("outage", run.time, 60))
+    run.run(120)
+    assert faults(run) == {name: "frozen"} and "can be used again" not in caplog.text
+
+
+def test_a_node_that_returns_with_other_channels_is_not_called_silent(play, caplog):
+    run = play(100)
+    (node := run.node(run.chosen[0])).stop(run.time)
+    for _ in range(30):
+        block = Block(node.name, 7, round(20 * run.now) - 20, 0, np.ones((2, 20)))
+        run.hub.receive(*run.hub.wire.encode(block), False, run.now)
+        run.run(1)
+    assert faults(run) == {node.name: "other channels"} and "silent" not in caplog.text
+
+
+def test_a_required_node_at_another_rate_holds_the_start(play):
+    run = play(1, model='lags = 1\nrequire = ["x"]')
+    status = Status(node="x", boot=1, awake=False, rate=40)
+    run.hub.receive(*run.hub.wire.encode(status), False, run.now)
+    run.run(60)
+    assert not run.chosen and "the required node 'x'" in run.view().waiting_for
+
+
+@pytest.mark.parametrize("late", [0, 1.5])
+@pytest.mark.parametrize("seconds", [0, 2, 3.5, -2.5, 10])
+def test_a_state_on_the_nodes_own_counter_moves_with_their_samples(play, seconds, late):
+    jumps = [Trouble("jump", 0, node=f"n{n}", size=seconds) for n in range(3)]
+    run = play(10, *jumps, nodes=3)
+    state = State(state="target", index=round(20 * (run.now + seconds - late)))
+    assert run.hub.feed.index_of(state, run.now) == pytest.approx(20 * (run.now - late), abs=2)

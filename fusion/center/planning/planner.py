@@ -51,6 +51,7 @@ class Planner:
         self.selection_time = 0.0  # seconds that one is known to take
         self._patience = max(PATIENCE, 10 * tuning.survey)
         self._learned_at = start  # when the filter in use began to learn this scene
+        self._judged_from = -math.inf  # the time by which chosen nodes that stood aside are back
         self._met: set[str] = set()
         self._failed: Request | None = None
         self._seeds = count()
@@ -83,6 +84,10 @@ class Planner:
     @property
     def _index(self) -> int:
         return round(self._now * self._tuning.rate)
+
+    def is_judged(self, index: int) -> bool:
+        """Under a tight `peak`, chosen nodes make way for scouts. That says nothing of the set."""
+        return index >= self._judged_from * self._tuning.rate
 
     def filter(self, segment: Segment) -> Filtered | None:
         if isinstance(self.phase, Switching) and self.chosen <= segment.layout.names:
@@ -131,7 +136,9 @@ class Planner:
 
     def answer(self, request: Request, answer: Answer | None) -> None:
         if isinstance(phase := self.phase, Selecting) and phase.request is request:
-            self.flat, self.failures, self.selection_time = not answer, 0, self._now - phase.since
+            self.flat, self.failures = not answer, 0
+            # A quick selection among few nodes must not cut the next one among all short.
+            self.selection_time = max(self._now - phase.since, 0.9 * self.selection_time)
             self.phase = Deciding(phase.survey, request, phase.asked, phase.since, answer)
 
     def failed(self, request: Request) -> None:
@@ -183,7 +190,10 @@ class Planner:
         while new := next((p for r in TABLE[type(self.phase)] if (p := r(self, self.phase))), None):
             self.phase, changed = new, True
         if changed or ((survey := self.survey) and survey.nodes != survey.invited):
-            self._roster.want(self._wanted(), now)
+            self._roster.want(wanted := self._wanted(), now)
+            aside = not wanted.issuperset(self.chosen.intersection(self._roster.live()))
+            back = min(self._judged_from, now + self._tuning.silence)
+            self._judged_from = math.inf if aside else back
         events, self._events = self._events, []
         return events
 
@@ -276,9 +286,7 @@ class Planner:
         if not (self.adaptive or self.schedule.can_start()):
             return None
         if self.searching:
-            self.schedule.note(
-                Reason.CHANGE if self.adaptive else Reason.START, self._roster.live()
-            )
+            self.schedule.search(Reason.CHANGE if self.adaptive else Reason.START)
         elif self._awake_nodes_will_tell():
             return None
         self._plan_at = self._now + max(self._tuning.block, self._tuning.survey / 4)

@@ -49,6 +49,11 @@ class Schedule:
         self._unseen.update(nodes)
         self._recall |= why.recall
 
+    def search(self, why: Reason) -> None:
+        """No state is known, so a survey of the set in use alone would never end."""
+        self._why = why if self._why.afresh else self._why
+        self.note(why, self._roster.live())
+
     def resume(self, calibrated: Calibrated, now: float) -> None:
         """There is a calibrated set already, so no first survey is owed."""
         self.calibrated = calibrated
@@ -129,12 +134,12 @@ class Schedule:
         self._last_seen.update(dict.fromkeys(survey.invited, next(self._turns)))
 
     def absent(self) -> list[str]:
-        """The required nodes that have never been heard."""
-        return [node for node in self._tuning.require if node not in self._roster.peers]
+        """The required nodes that have never been heard at the right rate."""
+        return [node for node in self._tuning.require if node not in self._roster.found()]
 
     def can_start(self) -> bool:
         """Whether enough nodes have been found for a first set."""
-        known = [node for node in self._roster.peers if node not in self._tuning.forbid]
+        known = [node for node in self._roster.found() if node not in self._tuning.forbid]
         return not self.absent() and self._roster.cost(known) * COST_SLACK >= self._allowance.budget
 
     def next_survey(self, chosen: frozenset[str], now: float) -> Survey | None:

@@ -9,7 +9,7 @@ if TYPE_CHECKING:  # numba is slow to load
     from fusion.detection.states.detector import StateDetector
 
 FREE_SEARCH, FIRST_LOOK = 0.4, 0.1  # of the detector's horizon
-SCOUT_LOOKS = 5  # that the same scouts get
+SCOUT_LOOKS = 3  # that the same scouts get
 
 
 class SearchAllowance:
@@ -21,10 +21,10 @@ class SearchAllowance:
 
     @property
     def look(self) -> float:
-        """The least seconds for which sleepers wake: an episode, once its length is known."""
+        """The least seconds for which sleepers wake: both states, or nothing comes and goes."""
         episode, first = self._detector.episode, FIRST_LOOK * self._tuning.horizon
         # An estimate from a source that has gone may be far too long, and then too dear.
-        return min(episode / self._tuning.rate, 2 * first) if episode else first
+        return 2 * min(episode / self._tuning.rate, first) if episode else first
 
     def is_free(self, now: float) -> bool:
         return now < self._free_until
@@ -35,10 +35,9 @@ class SearchAllowance:
             self._allowance.forgive(now)
 
     def affords(self, cost: float, samples: float, now: float) -> bool:
-        """A look, and no fewer than these samples of each state."""
-        return self._allowance.affords(
-            cost, max(samples, self.look * self._tuning.rate / PACE), now
-        )
+        """So many samples of each state and half a look; with 0 samples, a whole look."""
+        look = self.look * self._tuning.rate / PACE
+        return self._allowance.affords(cost, max(samples, look / 2) if samples else look, now)
 
     def has_had_its_turn(self, seconds: float) -> bool:
         return seconds > SCOUT_LOOKS * self.look

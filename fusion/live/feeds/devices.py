@@ -5,6 +5,7 @@ after a command to sleep shows nothing: Tasmota answers each such command with a
 """
 
 import json
+import math
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -62,6 +63,8 @@ class DeviceFeed(Feed):
         # The channels of one device share its clock.
         self._clock_error = CLOCK_ERROR if table.names_devices else 0.0
         self.can_sleep, self.topic_rate = config.command is not None, table.rate
+        if self.can_sleep:  # one that returns asleep is silent until it is woken by name
+            self.remembers = math.inf
         if former:  # sleeping devices will not announce themselves
             self._tune(max(former.values()))
 

@@ -65,9 +65,7 @@ class NodeFeed(Feed):
     def index_of(self, state: State, now: float) -> int | None:
         """An index that fits no known counter is taken to mean now."""
         if self.tuning and state.index is not None:
-            indices = [state.index + shift for shift in self.delays.shifts()]
-            rate, most = self.tuning.rate, 2 * (SLACK + self.tuning.wait)
-            return next((index for index in indices if abs(index / rate - now) <= most), None)
+            return self.delays.locate(state.index, now)
         return None
 
     def _shifted(self, block: Block, now: float) -> Iterator[Block | Retimed]:

@@ -34,7 +34,7 @@ class Reader:
         self._mappings = ClockMaps(1 / table.rate, wait)
         self._other_rates: dict[str, float] = {}  # of the nodes that are far from feed.rate
         self._nodes: dict[str, Timeline] = {}
-        # Names that have given no samples yet. Junk can only push out others of these.
+        # Names that have given no samples yet. Junk pushes these out before any device.
         self._newcomers: dict[str, Timeline] = {}
 
     def rate_of(self, node: str) -> float:

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from fusion.center.verdict import NO_TARGET
 from fusion.results.page import Page, Section, styled
 from netsim.report.costs import lifetime
 from netsim.report.summary_text import BASES
@@ -32,7 +31,7 @@ def report(grid: Grid, rows: list[dict[str, Any]], title: str) -> dict[str, str 
     if failed := [row for row in rows if row["error"]]:
         page.lead.append(f"{len(failed)} of them failed, and are left out of the figures.")
     if chance := sum(row["verdict"] == "no target" for row in rows):
-        page.warning = f"in {chance} of {len(rows)} points, {NO_TARGET}"
+        page.warning = f"in {chance} of {len(rows)} points, no target was found"
     if settings:
         with styled():
             for name, heading, text, svg in _figures(grid, settings):

@@ -2,7 +2,7 @@
 
 import math
 
-from fusion.health.error_values import LEAST
+from fusion.health.error_values import has_error
 from fusion.live.feeds.reading import Row
 from fusion.live.feeds.timing.limits import BRIDGE
 from fusion.live.fields import LARGEST
@@ -59,7 +59,7 @@ class Resampler:
             change, usual = abs(value - last), self._changes[channel]
             if 0 < JUMP * usual < change:
                 self._uneven, change = POINTS, JUMP * usual
-            if max(abs(value), abs(last)) >= LEAST:
+            if has_error(value, last):
                 self._uneven = POINTS
             self._changes[channel] += (change - usual) / min(self._steps, 64)
         if self._uneven:
@@ -97,8 +97,5 @@ class Resampler:
         old = next((k for k in range(1, len(times)) if times[k] <= at), len(times) - 1)
         share = max(0.0, (at - times[old]) / (times[old - 1] - times[old]))
         pairs = zip(self._rows[old], self._rows[old - 1], strict=True)
-        # What may be an error value stays as it is, so that the center can still tell.
-        return [
-            max(a, b, key=abs) if max(abs(a), abs(b)) >= LEAST else a + share * (b - a)
-            for a, b in pairs
-        ]
+        # An error value stays as it is, so that the center can still tell.
+        return [max(a, b, key=abs) if has_error(a, b) else a + share * (b - a) for a, b in pairs]

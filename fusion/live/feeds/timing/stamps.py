@@ -276,6 +276,7 @@ class StampTimer:
             return
         # How far the stamps are ahead of where they were heading, and whether they went back.
         gained = self._line.lag_at(self._last * self._unit) - trial.least if self._mapping else 0.0
+        gained = gained if math.isfinite(gained) else 0.0  # the line has only just been restarted
         back = gained < 0 and trial.runs[0].stamps[0] * trial.unit < self._last * self._unit
         on_line = abs(self._line.lag_at(time) - trial.least) <= self._slack
         self._set_back |= back
