@@ -26,7 +26,7 @@ from faults.plan import Plan, Trouble, draw
 from faults.run import Run
 
 HOUR, DAY = 3600, 86400
-SLOW = 2.0  # samples a second
+SLOW = {"rate": 5.0, "model": "lags = 2\nblock = 2"}
 
 
 def one_thread() -> None:
@@ -87,7 +87,7 @@ def seven_days(devices: bool) -> tuple[float, list[Day]]:
     """The regret of the first hour, and each day's figures."""
     logging.getLogger("wakeset").addHandler(logging.NullHandler())
     troubles = tuple(comings_and_goings(np.random.default_rng(0)))
-    plan = Plan(devices=devices, model="lags = 2", ppm=40, rate=SLOW, troubles=troubles)
+    plan = Plan(devices=devices, ppm=40, troubles=troubles, **SLOW)
     cycles, days = int(HOUR / plan.episode / 2) - 3, []
     with tempfile.TemporaryDirectory() as folder:
         run = Run(plan, folder)

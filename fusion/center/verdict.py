@@ -14,7 +14,7 @@ MOST_MARGIN = 4.0  # dB besides, since faults that follow each other pass for a 
 CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
 NO_OUTPUT = "no output: over half of the last samples are missing"
-ASIDE = "the output is poorer for now: under this peak, chosen nodes must make way for a survey"
+ASIDE = "the output is poorer for now: chosen nodes must make way for a survey, for lack of room"
 LOST_TARGET = "no target found lately: nothing comes and goes in the awake nodes as it did"
 
 

@@ -131,7 +131,8 @@ class ClockAligner:
     def hand_over(self, node: str, samples: int) -> None:
         """From now on, so much of a node's delay is taken off before its samples come here."""
         self._buffer.clear(node)
-        self.estimator.clocks[node].delay -= samples
+        if clock := self.estimator.clocks.get(node):  # it may have jumped since
+            clock.delay -= samples
 
     def distrust(self) -> None:
         self.estimator.distrust()

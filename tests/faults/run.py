@@ -25,6 +25,7 @@ from fusion.live.hub import Hub
 from fusion.live.monitor import Monitor
 
 TICK = 2.5  # samples between two turns of the center's loop
+LONGEST_TICK = 0.4  # seconds; with more, the center would rightly find that it stands still
 EDGE = 15  # samples on either side of a change of state that are not scored
 DEVICES = """
 [feed]
@@ -87,7 +88,7 @@ class Run:
         heapq.heappush(self._timers, (time, next(self._order), action, arguments))
 
     def run(self, seconds):
-        end, tick = self.time + seconds - 1e-9, TICK / self.plan.rate
+        end, tick = self.time + seconds - 1e-9, min(TICK / self.plan.rate, LONGEST_TICK)
         while self.time < end:
             self.time += tick
             for node in self.nodes:
@@ -279,7 +280,7 @@ class Run:
         if (snr := self.snr_db(target, noise)) is None or not self.plan.frames:
             return snr
         powers = [
-            scipy.signal.welch(self._output[e], nperseg=16, detrend=False)[1][1:-1]
+            scipy.signal.welch(np.array(self._output[e]), nperseg=16, detrend=False)[1][1:-1]
             for e in (target, noise)
         ]
         return np.average(

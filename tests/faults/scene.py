@@ -57,7 +57,7 @@ class Scene:
 
     def best_db(self, sensors, budget, loudness=1.0):
         """The GRQ of the best set of these sensors in the newest scene, by brute force."""
-        lags = 2 if self._plan.model == "lags = 2" else 1
+        lags = 2 if self._plan.model.startswith("lags = 2") else 1
         colour = scipy.linalg.toeplitz(np.sinc(2 * BAND * np.arange(lags)))
         best = 1.0
         for chosen in combinations(sensors, min(budget, len(sensors))):
