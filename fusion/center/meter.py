@@ -46,6 +46,7 @@ class Reading(NamedTuple):
     since: int  # their first sample
     mean: Estimate
     best_db: float  # of the loudest target episode against the quietest noise episode
+    worst_db: float  # the other way round
     spread: float  # the usual standard deviation in dB of one such ratio
 
 
@@ -110,7 +111,7 @@ class Meter:
         spread = math.sqrt(sum(self._variance(state) for state in LABELS))
         ratios = [min(t.level - n.level, MOST_DB) for t in target for n in noise]
         mean = Estimate(sum(ratios) / len(ratios), spread / math.sqrt(LATELY))
-        return Reading(min(target[0].start, noise[0].start), mean, max(ratios), spread)
+        return Reading(min(target[0].start, noise[0].start), mean, max(ratios), min(ratios), spread)
 
     def since(self, index: int) -> Estimate | None:
         """The mean of the episodes from this sample on; None until each state has had three."""

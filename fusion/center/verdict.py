@@ -68,9 +68,11 @@ class Supervisor:
         if self.expected_db is None:
             return
         promised = min(db for db in held if db is not None)
-        # No one episode, with an artefact in it or a faint target, can begin a shortfall.
-        sure_db = max(reading.mean.db + min(SURE * reading.spread, MOST_MARGIN), reading.best_db)
-        if (reading.mean.db if was_short else sure_db) < promised - SHORTFALL:
+        # No one episode, with an artefact in it or a faint target, can begin or end a shortfall.
+        margin = min(SURE * reading.spread, MOST_MARGIN)
+        begins = max(reading.mean.db + margin, reading.best_db)
+        lasts = min(reading.mean.db, reading.worst_db + margin)
+        if (lasts if was_short else begins) < promised - SHORTFALL:
             self._promised = promised
 
     def verdict(self, calibrating: bool, lost: bool, missing: bool) -> Verdict:

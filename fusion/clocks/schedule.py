@@ -46,10 +46,13 @@ class MeasuringSchedule:
             elif woke and node in self._broken:  # so it is waited for every other time
                 self._broken.discard(node)
             elif woke and self._estimator.unsure(node, index):
-                self._unsure.setdefault(node, index)
-        self._present, oldest = names, index - PATIENCE * self._window
-        self._broken.update(node for node, since in self._unsure.items() if since <= oldest)
-        self._unsure = {n: since for n, since in self._unsure.items() if since > oldest}
+                self._unsure[node] = index
+        self._present = names
+        for node, since in list(self._unsure.items()):
+            if since <= index - PATIENCE * self._window:
+                del self._unsure[node]
+                if node in names:  # else it has only gone to sleep too soon
+                    self._broken.add(node)
 
     def search_for(self, node: str, index: int, margin: int) -> None:
         self._on_trust = False

@@ -7,7 +7,7 @@ from typing import Any
 
 from fusion.center.adaptive import PROBATION, AdaptiveFilter, Unchanged
 from fusion.center.meter import Meter
-from fusion.center.planning.allowance import Allowance
+from fusion.center.planning.allowance import PACE, Allowance
 from fusion.center.planning.phases import (
     Awaiting,
     Deciding,
@@ -202,7 +202,8 @@ class Planner:
         if survey and survey.samples and not self._overloads(survey.nodes):
             return survey.seen.layout.names
         both = self.chosen.union(self.adaptive.layout.nodes if self.adaptive else ())
-        return both if self._roster.cost(both) <= self._roster.cap() else self.chosen
+        nodes = both if self._roster.cost(both) <= self._roster.cap() else self.chosen
+        return frozenset(node for node in nodes if not self._roster.peers[node].fault)
 
     def _interrupt(self) -> None:
         self._plan_at = -math.inf
@@ -310,7 +311,9 @@ class Planner:
         idle = self._now - max(phase.useful_at, phase.since)
         patience = max(0.6 * tuning.survey, 4 * tuning.block) if self.adaptive else self._patience
         away = idle > patience and idle > patience + 4 * max(peers[n].latency for n in survey.nodes)
-        return Paused(survey) if away or not self._affords(survey, 0) else None
+        broke = not self._affords(survey, 0)
+        survey.starved |= broke
+        return Paused(survey) if away or broke else None
 
     def _give_up_survey(self, phase: Surveying) -> Resting | None:
         """The state that it needs has been there for long, but its samples have not come."""
@@ -347,6 +350,7 @@ class Planner:
         if not self._needs_this_state(survey):
             return None
         samples = sum(max(needed, 0) for needed in survey.needed.values()) / 2
+        samples += survey.starved * self._intake.longest_settling / PACE
         return Surveying(survey, self._now) if self._affords(survey, samples) else None
 
     def _give_up_selection(self, phase: Selecting) -> Resting | None:

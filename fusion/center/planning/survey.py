@@ -23,6 +23,7 @@ class Survey:
     errors: float  # standard errors that a gain must exceed for a switch
     rounds: int = 0
     spoilt: bool = False
+    starved: bool = False  # its credit has run out once, so it costs more than was thought
     streamed: int = 0  # samples that all of its nodes have sent, in any state
     limit: float = math.inf  # of those
     needed: dict[Label, int] = field(init=False)
