@@ -12,14 +12,14 @@ from fusion.detection.change.stationary import StationaryDetector
 from fusion.protocol.messages import Label
 from fusion.signals.covariance import Covariances
 from fusion.signals.episodes import Episodes
+from fusion.signals.evidence import RENEW
 from fusion.signals.filterbank import Filterbank
 from fusion.signals.layout import Layout
 from fusion.signals.segment import Segment
 from fusion.validation.held_out import supported_loading
 
-# The new shares of R1 and R2, added up, that are worth a new GEVD, and a new choice of loading.
-RENEW, RELOAD = 0.25, 2.0
-PROBATION = 5  # surveys, and no fewer of the detector's windows
+RELOAD = 2.0  # new shares of R1 and R2, added up: all is new, so the loading is chosen again
+PROBATION = 5  # surveys and windows after an alarm: time for the other state to come twice
 
 
 class Alarm:

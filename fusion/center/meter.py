@@ -17,17 +17,18 @@ from fusion.arrays import Array
 from fusion.gevd import MOST_DB
 from fusion.protocol.messages import LABELS, Label
 from fusion.settings import Tuning
-from fusion.signals.episodes import REMEMBERED
+from fusion.signals.evidence import (
+    DB,
+    FEW_EPISODES,
+    FIRST_SPREAD,
+    MEDIAN_TO_SPREAD,
+    SURER,
+    USUAL_EPISODES,
+)
 from fusion.signals.models import model_for
 from fusion.signals.models.interface import Filtered
 from fusion.signals.segment import Segment
-from fusion.validation.held_out import DB, MEDIAN_TO_SPREAD, Estimate
-
-LATELY = 2  # episodes of each state: the fewest in which one artefact is not all that there is
-FIRST_STEP = (
-    2.0  # dB from one episode to the next until six have shown it: wide, as on real signals
-)
-OUTLIER = 2.5  # standard deviations; one Gaussian step in a hundred is larger
+from fusion.validation.held_out import Estimate
 
 
 @dataclass(slots=True)
@@ -54,11 +55,11 @@ class Meter:
     def __init__(self, tuning: Tuning) -> None:
         self._model, self._least = model_for(tuning), tuning.survey_samples / 4
         self._rate, self._patience = tuning.rate, tuning.silence + (tuning.frame or 0)
-        self._ended = {state: deque[Episode](maxlen=REMEMBERED) for state in LABELS}
+        self._ended = {state: deque[Episode](maxlen=USUAL_EPISODES) for state in LABELS}
         self._open: dict[Label, Episode] = {}
         self._newest: tuple[Label, int] | None = None  # the state and episode of the last samples
         self._waiting: deque[tuple[int, Filtered]] = deque()  # for their state, each with its stop
-        self._onsets = deque[int](maxlen=REMEMBERED)  # of the target state
+        self._onsets = deque[int](maxlen=USUAL_EPISODES)  # of the target state
         self._covered = math.inf  # the time up to which there has been enough output
 
     def expect(self, now: float) -> None:
@@ -101,16 +102,16 @@ class Meter:
         cycles = sorted(later - earlier for earlier, later in pairwise(self._onsets))
         # Of onsets at random times, three in a thousand come later than that.
         long = cycles[int(0.9 * (len(cycles) - 1))] if cycles else math.inf
-        return bool(cycles) and index > self._onsets[-1] + (LATELY + 0.5) * long
+        return bool(cycles) and index > self._onsets[-1] + (FEW_EPISODES + 0.5) * long
 
     def lately(self) -> Reading | None:
         """None until each state has had its episodes."""
-        target, noise = (list(self._ended[state])[-LATELY:] for state in LABELS)
-        if min(len(target), len(noise)) < LATELY:
+        target, noise = (list(self._ended[state])[-FEW_EPISODES:] for state in LABELS)
+        if min(len(target), len(noise)) < FEW_EPISODES:
             return None
         spread = math.sqrt(sum(self._variance(state) for state in LABELS))
         ratios = [min(t.level - n.level, MOST_DB) for t in target for n in noise]
-        mean = Estimate(sum(ratios) / len(ratios), spread / math.sqrt(LATELY))
+        mean = Estimate(sum(ratios) / len(ratios), spread / math.sqrt(FEW_EPISODES))
         return Reading(min(target[0].start, noise[0].start), mean, max(ratios), min(ratios), spread)
 
     def since(self, index: int) -> Estimate | None:
@@ -142,8 +143,8 @@ class Meter:
         Steps far over the median are left out too: they are faults, or changes of scene.
         """
         episodes = list(self._ended[state])
-        steps = [abs(b.level - a.level) for a, b in pairwise(episodes[:-LATELY])]
-        first = [FIRST_STEP] * max(3 - len(steps) // 2, 0)
-        most = OUTLIER * MEDIAN_TO_SPREAD * median(steps + first)
-        squares = [step**2 for step in steps if step <= most] + [FIRST_STEP**2] * bool(first)
+        steps = [abs(b.level - a.level) for a, b in pairwise(episodes[:-FEW_EPISODES])]
+        first = [FIRST_SPREAD] * max(3 - len(steps) // 2, 0)
+        most = SURER * MEDIAN_TO_SPREAD * median(steps + first)
+        squares = [step**2 for step in steps if step <= most] + [FIRST_SPREAD**2] * bool(first)
         return max(fmean(squares) / 2, 2 * DB**2 / episodes[-1].samples)

@@ -18,6 +18,7 @@ from fusion.signals.segment import Segment
 # What a slot knows of one sample of one node.
 ABSENT, NO_LINE, WHOLE = 0, 1, 2
 # Data may run this many seconds ahead of the center's clock, or this many and the wait behind.
+# That is well over what `Delays` lets pass, and still keeps the waiting slots few.
 SKEW = 5.0
 
 

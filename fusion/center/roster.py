@@ -15,7 +15,7 @@ from fusion.signals.layout import Layout
 # A silent node may only be cut off, and still streaming. It keeps its place under `peak` for
 # this many times the silence that marked it lost.
 QUARANTINE = 4
-LONGEST_PAUSE = 12  # silences between two calls to a lost node
+LONGEST_PAUSE = 12  # silences between two calls to a lost node: about a minute, as a rule
 RATE_TOLERANCE = 1e-3  # ten times what a crystal may be off
 
 

@@ -4,13 +4,11 @@ from collections import deque
 from typing import Literal, NamedTuple
 
 from fusion.center.meter import Reading
-from fusion.signals.episodes import REMEMBERED
-from fusion.validation.held_out import SURE, Estimate
+from fusion.signals.evidence import DOUBLE, FIRST_SPREAD, SURE, USUAL_EPISODES
+from fusion.validation.held_out import Estimate
 
 Kind = Literal["unknown", "calibrating", "target found", "no target", "collapsed", "no output"]
 
-SHORTFALL = 3.0  # dB: half of the power that was announced
-MOST_MARGIN = 4.0  # dB besides, since faults that follow each other pass for a wide spread
 CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
 NO_OUTPUT = "no output: over half of the last samples are missing"
@@ -30,7 +28,7 @@ class Supervisor:
 
     def __init__(self) -> None:
         # Each announcement, with the sample from which it holds.
-        self._announced = deque[tuple[int, float | None]]([(0, None)], REMEMBERED)
+        self._announced = deque[tuple[int, float | None]]([(0, None)], USUAL_EPISODES)
         self._reading: Reading | None = None
         self._promised: float | None = None  # while the output falls short of it
         self.unchecked_since: int | None = None  # the sample of an announcement with no record yet
@@ -54,7 +52,7 @@ class Supervisor:
         index, expected_db = self._announced[-1]
         if expected_db and self._promised is None and self._reading:
             over = expected_db - record.db
-            if SHORTFALL / 2 < over < SHORTFALL + self._reading.spread:
+            if DOUBLE / 2 < over < DOUBLE + self._reading.spread:
                 self._announced[-1] = index, record.expected_db
         self.unchecked_since = None
 
@@ -69,10 +67,11 @@ class Supervisor:
             return
         promised = min(db for db in held if db is not None)
         # No one episode, with an artefact in it or a faint target, can begin or end a shortfall.
-        margin = min(SURE * reading.spread, MOST_MARGIN)
+        # Faults that follow each other would pass for a wide spread, so that has a bound.
+        margin = SURE * min(reading.spread, FIRST_SPREAD)
         begins = max(reading.mean.db + margin, reading.best_db)
         lasts = min(reading.mean.db, reading.worst_db + margin)
-        if (lasts if was_short else begins) < promised - SHORTFALL:
+        if (lasts if was_short else begins) < promised - DOUBLE:
             self._promised = promised
 
     def verdict(self, calibrating: bool, lost: bool, missing: bool) -> Verdict:
@@ -91,7 +90,7 @@ class Supervisor:
                 f"where {self._promised:.1f} dB was expected"
             )
             return Verdict("collapsed", warning, *figures)
-        shown = measured and measured.db - SURE * measured.error > SHORTFALL
+        shown = measured and measured.db - SURE * measured.error > DOUBLE
         if shown or (self.expected_db or 0) > 0:
             return Verdict("target found", "", *figures)
         if self.expected_db is None:

@@ -9,20 +9,20 @@ import numpy as np
 import scipy.ndimage
 
 from fusion.arrays import Array
-from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, SURPRISE, Clock, update
+from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, Clock, update
 from fusion.clocks.nulls import NoiseNulls
-from fusion.clocks.reference import Fit, Reference, Spectra, owners_of
+from fusion.clocks.reference import SYSTEMATIC, Fit, Reference, Spectra, owners_of
 from fusion.clocks.search import Search, quiet_stressed
+from fusion.signals.evidence import LOUDER, SURER, SUREST
 from fusion.signals.layout import Layout
 
-LEAST_OVERLAP = 200  # samples that a search has left at its largest delays
-FRAMES, LONGEST_FRAME = 16, 512  # to a search's window, and the most samples of one
-MISFIT = 2.5  # times the usual
-SEARCHED = 0.01  # samples: the error of a delay from a search
-TRUSTED = 0.05  # samples of uncertainty with which a node that wakes may be learned from
-LOUD = 4.0  # times the median power
-DUE = 0.15  # samples
-LEAST_STEP = 0.25  # samples
+LEAST_OVERLAP = 200  # samples left at a search's largest delays, so chance correlates by under 0.2
+FRAMES = 16  # to a search's window: enough for the cross-spectra of a few nodes
+LONGEST_FRAME = 512  # samples; each further frequency costs a matrix to invert
+MISFIT = 2.5  # times the usual: a loud episode stays under it, and a delay of a sample does not
+TRUSTED = 0.05  # samples of uncertainty with which a node that wakes still allows a null of 20 dB
+LEAST_STEP = 0.25  # samples; `follow` reaches twice as far, since a phase wraps at one sample
+DUE = 2 * LEAST_STEP / SURER  # the uncertainty at which a delay may soon be out of that reach
 
 
 class Estimator:
@@ -64,8 +64,8 @@ class Estimator:
         fit = reference.fit(layout, spectra, 4 if spread > 0.1 else 1)
         self._misfit = fit.misfit
         information = fit.information / self._scatter
-        clear = fit.delays * (fit.delays**2 * information.diagonal() > SURPRISE**2)
-        if not self._explains(fit) or np.ptp(clear) > 0.5 + SURPRISE * min(spread, 0.5):
+        clear = fit.delays * (fit.delays**2 * information.diagonal() > SUREST**2)
+        if not self._explains(fit) or np.ptp(clear) > 0.5 + SUREST * min(spread, 0.5):
             return False
         self._suspected = {}
         shown = compress(layout.nodes, information.diagonal() * DUE**2 > 2)
@@ -108,7 +108,7 @@ class Estimator:
             ranked = np.sort(moves[anchors[0]])
             moves -= min(ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1], key=abs)
         spreads = [c.spread(middle) if (c := self.clocks.get(n)) else np.inf for n in layout.nodes]
-        leaps = np.abs(moves) > SURPRISE * np.array(spreads)  # that drift cannot explain
+        leaps = np.abs(moves) > SUREST * np.array(spreads)  # that drift cannot explain
         before, self._suspected = self._suspected, {}
         if same_scene:
             moves[leaps & (np.abs(moves) < 2 * LEAST_STEP)] = 0  # `follow` reaches that far
@@ -127,13 +127,13 @@ class Estimator:
         for n, (node, move) in enumerate(zip(layout.nodes, moves.tolist(), strict=True)):
             clocks.append(clock := self.clocks.setdefault(node, Clock(middle)))
             clock.advance(middle, self._rate)
-            beyond = abs(move) - SURPRISE * clock.spread(middle)
+            beyond = abs(move) - SUREST * clock.spread(middle)
             # Only the reference shows drift: what a search finds also depends on who takes part.
             if (move and beyond > 0) or (searched[n] and not same_scene):
                 clock.variance += max(move**2, 1)
             if known[n] and beyond > LEAST_STEP:
                 moved[node] = move / self._rate
-        self._update(clocks, measured, np.diag(searched / SEARCHED**2), aligned.shape[1])
+        self._update(clocks, measured, np.diag(searched / SYSTEMATIC**2), aligned.shape[1])
         if not same_scene:
             sharing = frozenset(compress(layout.nodes, shares))
             new = Reference(layout, self._spectra(aligned, moves[owners]), sharing)
@@ -233,7 +233,7 @@ def _levelled(samples: Array) -> Array:
     squares = off * off
     power = (1 / np.maximum(squares.mean(axis=1), 1e-300)) @ squares
     power = scipy.ndimage.uniform_filter1d(power, max(len(power) // 8, 32))
-    most = LOUD * np.median(power)
+    most = LOUDER * np.median(power)
     return (
         samples
         if power.max() <= most or not most

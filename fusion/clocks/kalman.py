@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.signals.evidence import SURER, SUREST
 
 FIRST_DRIFT = 50e-6  # the spread among crystals
 DRIFT_WANDER = 1e-8  # over the square root of seconds, as temperature moves a crystal
-SURPRISE = 4.0  # standard deviations past which a clock has not done what was predicted
 LEAST_SHIFT = 0.03  # samples: a null of 25 dB survives less
-SURE = 3.0  # standard deviations within which a clock may as well be exact
 
 
 @dataclass(slots=True)
@@ -62,7 +61,7 @@ def update(clocks: Sequence[Clock], measured: Array, information: Array, span: i
     worst, suspects = int(surprise.argmax()), [clock.suspect for clock in clocks]
     for clock in clocks:
         clock.suspect = 0.0
-    if surprise[worst] > SURPRISE**2:
+    if surprise[worst] > SUREST**2:
         jump = clocks[worst].suspect = float(pull[worst] / own[worst])
         # An artefact does not come twice alike. With two nodes, either may be found to blame.
         before = suspects[worst] or (-sum(suspects) if len(clocks) == 2 else 0)
@@ -81,6 +80,6 @@ def update(clocks: Sequence[Clock], measured: Array, information: Array, span: i
         clock.variance = variance - variance**2 * learned
     # All are shifted or none: the estimates' errors are of the kind that does least harm together.
     informed = [clock for clock, known in zip(clocks, own, strict=True) if known > 1]
-    if any(c.moved or abs(c.delay) > max(SURE * c.spread(c.index), LEAST_SHIFT) for c in informed):
+    if any(c.moved or abs(c.delay) > max(SURER * c.spread(c.index), LEAST_SHIFT) for c in informed):
         for clock in informed:
             clock.moved = True

@@ -11,15 +11,15 @@ import numpy as np
 import scipy.fft
 
 from fusion.arrays import Array, Indices
+from fusion.clocks.kalman import LEAST_SHIFT
 from fusion.gevd import whitener
+from fusion.signals.evidence import LOUDER
 from fusion.signals.layout import Layout
 
-MEMORY = 2048  # frames
-FIRST_LOADING = 0.02  # of the diagonal, when there are as many frames as channels
-LEAST_LOADING = 1e-4
-SYSTEMATIC = 0.005  # samples: the error that is left however long a measurement is
-CONVERGED = 0.02  # samples
-STIRRED = 4.0  # times the power
+MEMORY = 2048  # frames: more would add no accuracy, and keep an old scene for longer
+FIRST_LOADING = 0.02  # of the diagonal, with as many frames as channels: they leave false nulls
+LEAST_LOADING = 1e-4  # a null past 40 dB is not trusted, however many frames show it
+SYSTEMATIC = 0.01  # samples: the error that interpolation leaves, however long a measurement is
 
 
 class Spectra(NamedTuple):
@@ -81,13 +81,13 @@ class Reference:
             # The damping holds what the signals leave open, such as the delay that all share.
             move = vectors @ (vectors.T @ slope / loudness / (np.abs(values) + 4 / new.frames))
             delays -= move / max(2 * np.abs(move).max(), 1)  # by half a sample at most
-        if np.abs(move).max() > CONVERGED:
+        if np.abs(move).max() > LEAST_SHIFT:
             terms = products * new.turns(delays[owners])
             if terms.real.sum() > products.real.sum():  # it has gone astray
                 terms, delays, values = products, 0 * delays, 0 * values
         values, left = values.clip(0), terms.real.sum() / loudness / unit.size
         known = 1 / (1 / new.frames + 1 / self.spectra.frames) / max(left, 1)
-        stirred = bool((powers[~used[owners]] > STIRRED).any())
+        stirred = bool((powers[~used[owners]] > LOUDER).any())
         values = values * known / (1 + values * known * SYSTEMATIC**2)
         return Fit(delays * used, vectors * values @ vectors.T, left, stirred)
 

@@ -8,7 +8,7 @@ from fusion.arrays import Array
 
 REACH = 12  # samples each way: the error is under −50 dB up to 0.43 of the rate
 CHUNK = 2 * REACH
-STEPS = 4096  # to a sample
+STEPS = 4096  # to a sample, so that rounding a shift errs far less than the sinc does
 _OFFSETS = np.arange(1 - REACH, REACH + 1)
 _LAGS = np.arange(2 * CHUNK)[:, np.newaxis] - np.arange(CHUNK)
 _DIAGONALS = np.where((_LAGS >= 0) & (len(_OFFSETS) > _LAGS), _LAGS, len(_OFFSETS))

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from fusion.clocks.estimator import Estimator
 from fusion.signals.layout import Layout
 
-EVERY, LONGEST = 1.0, 2048  # seconds between two measurements, and the most samples of one
-PATIENCE = 2  # windows after which a node is learned from anyway
+EVERY = 1.0  # seconds between two measurements at least, since crystals drift far more slowly
+LONGEST = 2048  # samples of one measurement: more would cost time and gain nothing
+TRIES = 2  # search windows that a node is waited for, since a search may need a second one
 
 
 class MeasuringSchedule:
@@ -49,7 +50,7 @@ class MeasuringSchedule:
                 self._unsure[node] = index
         self._present = names
         for node, since in list(self._unsure.items()):
-            if since <= index - PATIENCE * self._window:
+            if since <= index - TRIES * self._window:
                 del self._unsure[node]
                 if node in names:  # else it has only gone to sleep too soon
                     self._broken.add(node)

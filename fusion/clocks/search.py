@@ -11,17 +11,18 @@ import scipy.ndimage
 import scipy.optimize
 
 from fusion.arrays import Array, Indices
+from fusion.signals.evidence import NOTICEABLE
 from fusion.signals.models.delay_lines import delay_lines
 
-NEIGHBOURS = 6  # channels
-FINE = 4  # steps of the search to a sample
-WORTH = 1.26  # times the residual power, 1 dB: what a move must gain
-WORTH_A_TAP = 0.6  # more in log det, for each node that moves and each further tap
+NEIGHBOURS = 6  # channels that predict a node: enough for a few sources, and few enough to fit
+FINE = 4  # steps of the search to a sample, so that a parabola fits each minimum
+WORTH = 10 ** (NOTICEABLE / 10)  # times the residual power: what a move must gain
+WORTH_A_TAP = 0.6  # more in log det for each moved node and further tap, which gain by chance
 AS_GOOD = 0.8  # of the best delay's dB: the peaks of a periodic signal differ by less
 BEYOND_CHANCE = 3.0  # times what the best delay would gain between unrelated signals
 REFINED_ROWS = 256  # past this, the joint refinement would cost more than it gives
-PARTS = 10  # of a search's window, that may differ in loudness
-FLOOR = 1e-6
+PARTS = 10  # of a search's window that may differ in loudness, each still with a few samples
+FLOOR = 1e-6  # of a residual's power: no null is deeper than the interpolation's error
 
 
 def quiet_stressed(samples: Array) -> Array:

@@ -18,9 +18,9 @@ from fusion.signals.layout import ChannelMemory
 from fusion.signals.segment import Segment
 from fusion.signals.states import States
 
-OFFSET_SAMPLES, OFFSET_SECONDS = 32, 0.5  # the time constant of the high-pass, whichever is longer
-OFFSET_MEMORY = 100  # time constants: the least that show an offset of `LEAST_OFFSET` surely
-LEAST_OFFSET = 0.1  # of a channel's standard deviation
+# The high-pass's time constant is the longer of these, so it cuts under 0.3 Hz or 0.5% of the rate.
+OFFSET_SAMPLES, OFFSET_SECONDS = 32, 0.5
+LEAST_OFFSET = 0.1  # of a channel's standard deviation: a smaller one is 20 dB under its power
 
 
 class NewOffset:
@@ -93,7 +93,8 @@ class Cleaner:
         if self.sections is None and (sound := layout.only(compress(layout.nodes, plain))).nodes:
             known = self._memory.read(sound)
             own = samples[layout.channels_of(sound), history:]
-            offset = _has_offset(known["moments"], own, OFFSET_MEMORY * _time_constant(self._rate))
+            enough = _time_constant(self._rate) / LEAST_OFFSET**2  # samples to show the least one
+            offset = _has_offset(known["moments"], own, enough)
             self._memory.write(sound, known)
             if offset:
                 self.remove_offsets()

@@ -7,13 +7,14 @@ import scipy.ndimage
 
 from fusion.arrays import Array
 from fusion.health.error_values import LEAST, are_errors, hold_over_errors
+from fusion.signals.evidence import FEW_SAMPLES
 from fusion.signals.layout import ChannelMemory, Layout
 
-CONTEXT = 32  # samples before a segment that the tests look at
-GLITCH = 12.0  # times the usual step between two samples
+CONTEXT = 2 * FEW_SAMPLES  # before a segment, that the tests look at
+GLITCH = 12.0  # times the usual step between two samples: noise with heavy tails stays under it
 LONE = 3  # samples; more of them close together are a loud signal, not a glitch
-STUCK_SAMPLES, STUCK_SECONDS = 16, 0.25
-CLIPPED = 0.2  # of the samples
+STUCK_SECONDS = 0.25  # a fast signal may pause for many samples, as sound does between words
+CLIPPED = 0.2  # of the samples; a node that clips less often is still better than none
 RESOLVED = 16  # steps of the quantiser; a coarser signal sits at its extremes by nature
 RESTING = 40  # times as long to be stuck, for a signal that faded below its quantiser's step
 
@@ -30,7 +31,7 @@ class Faults(NamedTuple):
 
 
 def least_constant(rate: float) -> int:
-    return max(STUCK_SAMPLES, round(STUCK_SECONDS * rate))
+    return max(FEW_SAMPLES, round(STUCK_SECONDS * rate))
 
 
 class FaultDetector:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.protocol.messages import LABELS, Label
-from fusion.signals.episodes import REMEMBERED
+from fusion.signals.evidence import USUAL_EPISODES
 from fusion.signals.layout import ChannelMemory, Layout
 from fusion.signals.states import Span
 
@@ -120,7 +120,7 @@ class Rests:
         unmoved = (same == count) & (known["whole"] | (count >= self.longest))
         for old in (TARGET, NOISE):
             here = ended & (known["state"] == old)
-            keep = np.exp(-(here * count) / (REMEMBERED * self.longest))
+            keep = np.exp(-(here * count) / (USUAL_EPISODES * self.longest))
             known["seen"][:, old] = keep * known["seen"][:, old] + here * count
             known["still"][:, old] = keep * known["still"][:, old] + here * same
             known["frozen"][:, old] += (here & unmoved) * count

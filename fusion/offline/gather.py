@@ -24,8 +24,9 @@ from fusion.protocol.messages import LABELS, Label
 from fusion.recordings.playlist import Playlist
 from fusion.recordings.recording import NOISE, TARGET
 from fusion.settings import EPISODE
-from fusion.signals.artefacts import REMEMBERED, ArtefactWeights
+from fusion.signals.artefacts import ArtefactWeights
 from fusion.signals.covariance import Covariances
+from fusion.signals.evidence import USUAL_WINDOWS
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import SignalModel
 from fusion.signals.segment import Segment
@@ -164,14 +165,14 @@ def _primed(signal: Signal, empty: Covariances) -> Covariances:
     artefacts, part, taken = ArtefactWeights(), empty.layout, Counter[Label]()
     weights, judged = replace(empty.empty(), artefacts=artefacts), empty.empty()
     for segment in signal.segments(signal.replay(Counter()), part, lambda *_: None):
-        if (state := segment.training_state(part)) and taken[state] < REMEMBERED:
+        if (state := segment.training_state(part)) and taken[state] < USUAL_WINDOWS:
             for short in _cut(signal, segment):
                 scatter = signal.model.scatter(short, part)
                 share = weights.add(state, scatter, short.count, short.stop)
                 taken[state] += 1
                 if taken[state] > UNJUDGED:
                     judged.states[state].add(scatter * share, short.count * share, 0, math.inf)
-        if all(taken[state] >= REMEMBERED for state in LABELS):
+        if all(taken[state] >= USUAL_WINDOWS for state in LABELS):
             break
     return replace(judged, artefacts=artefacts.copy())
 

@@ -17,17 +17,15 @@ from fusion.arrays import Array
 from fusion.gevd import loaded, whitener
 from fusion.protocol.messages import LABELS, Label
 from fusion.signals.episodes import Episodes
+from fusion.signals.evidence import RENEW, SUREST, USUAL_WINDOWS
 
-LOUD = 1.4  # times the usual loudness
-SAMPLING = 4.0  # standard deviations that a short segment's log loudness may be over the usual
+LOUD = 1.4  # times the usual loudness: a segment under that cannot rule a mean, so it counts whole
 BURSTS = 0.85  # the quantile; what is rarer in the target state is taken for an artefact
-REMEMBERED = 128  # segments
-RENEW = 0.25  # the share of new samples that is worth a new whitener
 
 
 class ArtefactWeights:
     def __init__(self) -> None:
-        self._loudness = {state: deque([1.0], REMEMBERED) for state in LABELS}
+        self._loudness = {state: deque([1.0], USUAL_WINDOWS) for state in LABELS}
         self._whiteners: dict[Label, Array] = {}
         self._variances: dict[Label, float] = {}  # of one stationary sample's loudness
         self._news = dict.fromkeys(LABELS, 0)
@@ -66,7 +64,7 @@ class ArtefactWeights:
             usual_noise, noise_bursts = self._quantiles("noise")
             usual = max(usual, bursts * usual_noise / noise_bursts)
         # Consecutive x share their samples, so only one in `span` samples is new.
-        limit = max(LOUD, math.exp(SAMPLING * math.sqrt(self._variances[state] * span / count)))
+        limit = max(LOUD, math.exp(SUREST * math.sqrt(self._variances[state] * span / count)))
         return usual / loudness if loudness > limit * usual else 1.0
 
     def _quantiles(self, state: Label) -> tuple[float, float]:

@@ -9,9 +9,9 @@ from scipy.linalg.blas import daxpy
 
 from fusion.arrays import Array
 
-REMEMBERED = 32  # episodes of a state that say what is usual: a spread to within a fifth
-MOST_PIECES, LEAST_PIECES = 8, 3
-MOST_BYTES = 1 << 27  # of one state's pieces, unless that leaves too few
+MOST_PIECES = 8  # two for each fold; every one costs a matrix
+LEAST_PIECES = 3  # however large they are: the fewest that give a held-out score and its spread
+MOST_BYTES = 1 << 27  # of one state's pieces, so that a small computer will do
 
 
 @dataclass(slots=True)

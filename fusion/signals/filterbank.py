@@ -5,7 +5,7 @@ from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter, Filtered
 from fusion.signals.segment import Segment
 
-MAX_SUBSETS = 32
+MAX_SUBSETS = 32  # filters that are kept: enough for any one of as many nodes to be missing
 
 
 class Filterbank:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fusion.protocol.messages import Label
 from fusion.signals.segment import Segment
 
-MAX_CHANGES = 16384
+MAX_CHANGES = 16384  # that wait for their samples, so that a flood of states cannot fill memory
 
 
 class Span(NamedTuple):

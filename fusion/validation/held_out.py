@@ -11,21 +11,20 @@ from fusion.arrays import Array
 from fusion.gevd import MOST_DB, whitener
 from fusion.signals.covariance import Covariances
 from fusion.signals.episodes import Episodes, Piece, pooled
+from fusion.signals.evidence import DB, SURE
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter
 
-FOLDS = 4
+FOLDS = 4  # each costs a selection, and with fewer too little would be left to train on
 LEAST_TRAINING = 0.25  # of a survey, which has some ten samples for each weight of a filter
-SURE = 2.0  # standard errors within which a GRQ cannot be told from 0 dB
-MARGIN = 0.25  # dB besides: an error that is taken from a few pieces is itself unsure
+MARGIN = 0.25  # dB beside the standard errors: an error that is taken from a few pieces is unsure
+# James and Stein shrink by error²/dB. The half more is our own, since the error is an estimate too.
 SHRINKAGE = 1.5
-PROVISIONAL = 2.0  # times the error, in each of a calibration's many tries
-LOADINGS = (1e-3, 1e-2, 1e-1)  # shares of R2's diagonal
-LEAST_GAIN = 0.1  # dB
+PROVISIONAL = 2.0  # times the error, since each of a calibration's many tries may be the lucky one
+LOADINGS = (1e-3, 1e-2, 1e-1)  # shares of R2's diagonal: they limit a null to 30, 20 and 10 dB
+LEAST_GAIN = 0.1  # dB, so that sets or loadings that are as good as each other do not alternate
 # Times the variance that independent samples would give. The paper's model stays under both.
 LOUDNESS_VARIES, SHAPE_VARIES = 20, 2
-DB = 10 / math.log(10)
-MEDIAN_TO_SPREAD = 1.48  # a Gaussian's standard deviation, over the median of its size
 
 
 class Estimate(NamedTuple):

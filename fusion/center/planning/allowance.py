@@ -7,8 +7,7 @@ from fusion.intake import Intake
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 
-# A survey lasts about this many times the seconds that it needs of one state.
-PACE = 2.5
+PACE = 2.5  # a survey's seconds for each that it needs of one state: both, and the changes between
 REPAYMENT = 600.0  # seconds of savings: a debt must not block the next survey for much longer
 
 

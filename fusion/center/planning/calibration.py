@@ -11,12 +11,11 @@ from fusion.center.planning.survey import Survey
 from fusion.protocol.messages import LABELS
 from fusion.settings import Tuning
 from fusion.signals.covariance import Covariances
-from fusion.validation.held_out import SURE
+from fusion.signals.evidence import FEW_EPISODES, NOTICEABLE, SURE
 
-CLEAR = 4.0  # dB
-GROWTH = 1.5  # of the samples, from one round to the next
-LEAST_EPISODES = 2  # of each state
-WORTH_DB, WORTH_SHARE = 1.0, 0.2  # a gap under 1 dB, or under a fifth of the GRQ, is not worth more
+CLEAR = 4.0  # dB beyond luck: such a target needs no second round to confirm its gap
+GROWTH = 1.5  # of the samples in each round, so at most a third of them are more than was needed
+WORTH_SHARE = 0.2  # of the GRQ: a smaller gap is not worth more streaming, however many dB it is
 
 
 class Calibration:
@@ -34,9 +33,9 @@ class Calibration:
             return False
         if self._round.why != Reason.CALIBRATION and not answer.non_stationary:
             return False
-        if answer.episodes < LEAST_EPISODES:
+        if answer.episodes < FEW_EPISODES:
             return True
-        small = answer.optimism <= max(WORTH_DB, WORTH_SHARE * answer.grq_db)
+        small = answer.optimism <= max(NOTICEABLE, WORTH_SHARE * answer.grq_db)
         # To stop at the first small gap would be to stop on a lucky held-out score.
         beyond_luck = answer.held_out and answer.held_out.db - SURE * answer.held_out.error > CLEAR
         confirmed, self._was_small = self._was_small or beyond_luck, small

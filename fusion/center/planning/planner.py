@@ -34,7 +34,7 @@ from fusion.settings import EPISODE, Tuning
 from fusion.signals.models.interface import Filtered
 from fusion.signals.segment import Segment
 
-PATIENCE = 60.0  # seconds at least, for samples and for a selection: more than either should take
+DEADLINE = 60.0  # seconds at least, for samples and for a selection: more than either should take
 
 
 class Planner:
@@ -49,7 +49,7 @@ class Planner:
         self.flat = False  # the last selection found nothing but flat signals
         self.failures = 0  # selections in a row that gave no answer
         self.selection_time = 0.0  # seconds that one is known to take
-        self._patience = max(PATIENCE, 10 * tuning.survey)
+        self._patience = max(DEADLINE, 10 * tuning.survey)
         self._learned_at = start  # when the filter in use began to learn this scene
         self._judged_from = -math.inf  # the time by which chosen nodes that stood aside are back
         self._met: set[str] = set()
@@ -254,7 +254,7 @@ class Planner:
     def _request(self, survey: Survey) -> Selecting:
         budget, lost = self.allowance.budget, self.chosen.difference(self._roster.live())
         asked = survey.seen.only(survey.seen.layout)  # a copy
-        patience = PATIENCE + 2 * self.selection_time
+        patience = DEADLINE + 2 * self.selection_time
         request = Request(
             self._tuning, budget, asked.coarse(), self.chosen, lost, next(self._seeds), patience
         )

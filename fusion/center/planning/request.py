@@ -8,13 +8,14 @@ from fusion.errors import InputError
 from fusion.selection import Choice
 from fusion.settings import Tuning
 from fusion.signals.covariance import Covariances
+from fusion.signals.evidence import DB
 from fusion.signals.layout import Layout
 from fusion.validation.choice import cross_validate
-from fusion.validation.held_out import DB, Estimate, Folds, is_non_stationary, sampling_error
+from fusion.validation.held_out import Estimate, Folds, is_non_stationary, sampling_error
 
 FOLD_EFFORT = 1 / 64  # of the selection's: a fold needs a good set, but no proof
 # On n independent samples, choosing d weights flatters by up to 4·√(d/n), as a natural logarithm.
-SAMPLING = 5.5
+FLATTERY = 5.5  # in place of that 4, so that the paper's model stays clear of it
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Request:
 
         gap = used.grq_db - folds.scores(levels).mean()
         beyond_sampling = bool(
-            gap > DB * SAMPLING * math.sqrt(best.size * seen.model.hop / seen.weight)
+            gap > DB * FLATTERY * math.sqrt(best.size * seen.model.hop / seen.weight)
         )
         answer = replace(
             answer,

@@ -16,12 +16,10 @@ from fusion.protocol.messages import LABELS, Label
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import EPISODE, Tuning
 from fusion.signals.covariance import Covariances
+from fusion.signals.evidence import SURER
 
-# Standard errors that a gain must exceed. After a change, the set in use has no claim to be good.
-# Routine surveys come without end, and each picks the best of many sets, so they need more.
-SEARCHING, SETTLED = 1.0, 3.0
 FOUND_SHARE = 0.75  # of a survey's samples, with found states: the rest lie too near a change
-SCOUT_SHARE = 0.45  # of a survey's samples; a promising round is extended
+SCOUT_SHARE = 0.45  # of a survey's samples: scouts have few weights, and a promising round goes on
 
 
 class Schedule:
@@ -212,11 +210,15 @@ class Schedule:
         )
 
     def _errors(self, why: Reason, whole: bool = False) -> float:
-        """Each further pass over the sleepers asks for surer gains, so that a search ends."""
+        """Standard errors that a gain must exceed.
+
+        After a change the set in use has no claim to be good, so a likely gain will do. Each
+        further pass over the sleepers asks for surer ones, so that a search ends.
+        """
         if not why.open:
-            return SETTLED
-        first = 0 if whole and not self.calibrated.non_stationary else SEARCHING
-        return min(first + max(self._passes - 1, 0) / 2, SETTLED)
+            return SURER
+        first = 0 if whole and not self.calibrated.non_stationary else 1
+        return min(first + max(self._passes - 1, 0) / 2, SURER)
 
     @property
     def _scout_samples(self) -> int:

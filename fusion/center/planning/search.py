@@ -8,8 +8,9 @@ from fusion.settings import Tuning
 if TYPE_CHECKING:  # numba is slow to load
     from fusion.detection.states.detector import StateDetector
 
-FREE_SEARCH, FIRST_LOOK = 0.4, 0.1  # of the detector's horizon
-SCOUT_LOOKS = 3  # that the same scouts get
+FIRST_LOOK = 0.1  # of the detector's horizon, which is made to hold some ten cycles
+LOOKS = 4  # that the same nodes get: two in which to find a target, and as many to spare
+FREE_SEARCH = LOOKS * FIRST_LOOK
 
 
 class SearchAllowance:
@@ -40,4 +41,4 @@ class SearchAllowance:
         return self._allowance.affords(cost, max(samples, look / 2) if samples else look, now)
 
     def has_had_its_turn(self, seconds: float) -> bool:
-        return seconds > SCOUT_LOOKS * self.look
+        return seconds > LOOKS * self.look

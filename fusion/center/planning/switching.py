@@ -11,17 +11,17 @@ from fusion.center.adaptive import AdaptiveFilter
 from fusion.center.planning.reasons import Reason
 from fusion.center.planning.request import Answer, Request
 from fusion.center.planning.survey import Survey
-from fusion.center.verdict import SHORTFALL
 from fusion.protocol.messages import Selection
 from fusion.selection.problem import COST_SLACK
 from fusion.signals.covariance import Covariances
+from fusion.signals.evidence import DB, DOUBLE, SURE
 from fusion.signals.filterbank import Filterbank
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter
-from fusion.validation.held_out import DB, LEAST_GAIN, SURE, Estimate
+from fusion.validation.held_out import LEAST_GAIN, Estimate
 
-PROMISING = 0.8  # standard errors of gain that earn the same scouts another round
-MOST_ROUNDS = 6  # of the same scouts
+PROMISING = 0.8  # standard errors of gain that earn another round: chance gives that once in five
+MOST_ROUNDS = 6  # of the same scouts, so that the others get their turn
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,7 @@ def _falls_short(delivered: Estimate | None, surveyed: Estimate | None) -> bool:
     """Whether the filter in use gives far less than the survey's filter for the same nodes."""
     if not (delivered and surveyed):
         return False
-    return surveyed.db - delivered.db > SHORTFALL + SURE * math.hypot(
-        surveyed.error, delivered.error
-    )
+    return surveyed.db - delivered.db > DOUBLE + SURE * math.hypot(surveyed.error, delivered.error)
 
 
 def _forced(request: Request, survey: Survey, old: Layout, best: Layout) -> str | None:

@@ -12,11 +12,14 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.protocol.messages import LABELS, Label
 from fusion.signals.covariance import Covariances
+from fusion.signals.evidence import SURER
 from fusion.signals.segment import Segment
 
-SLACK = 1.5  # spreads that count for nothing
-MOST = 5.0  # evidence from one ratio's excess
-DOUBT, ALARM = 4.0, 10.0
+# Page's CUSUM (1954), in spreads. It is quickest for a shift of twice its slack.
+SLACK = SURER / 2
+ALARM = 10.0  # far over the usual 4 or 5, since a false alarm costs a survey
+MOST = ALARM / 2  # from one window, so that no single one raises the alarm
+DOUBT = 4.0  # from here on the filter and the spreads are held, so that they do not learn a change
 
 
 @dataclass(frozen=True)

@@ -16,16 +16,19 @@ from fusion.detection.change.detector import (
 )
 from fusion.protocol.messages import LABELS, Label
 from fusion.signals.covariance import Covariances
-from fusion.signals.episodes import REMEMBERED, pooled
+from fusion.signals.episodes import pooled
+from fusion.signals.evidence import (
+    FEW_EPISODES,
+    FEW_SAMPLES,
+    MEDIAN_TO_SPREAD,
+    NOTICEABLE,
+    USUAL_EPISODES,
+)
 from fusion.signals.segment import Segment
-from fusion.validation.held_out import MEDIAN_TO_SPREAD
 
 # Of an episode's evidence: one of the target state raises the alarm at three spreads. One of noise
 # is never enough alone, since the target may have spilt into it.
 WORTH = {"target": 7.0, "noise": 1.5}
-LEAST_SPREAD = 1.0  # dB
-SHORTEST = 16  # samples; shorter episodes are joined
-FIRST_STEPS = [1.0] * 3  # dB
 
 
 @dataclass
@@ -49,8 +52,8 @@ class NonStationaryDetector(ChangeDetector):
     def __init__(self, calibrated: Calibrated) -> None:
         super().__init__(calibrated)
         self._directional = False
-        first = [np.full(self.RATIOS, step) for step in FIRST_STEPS]
-        self._steps = {state: deque(first, REMEMBERED) for state in LABELS}
+        first = [np.full(self.RATIOS, NOTICEABLE)] * (FEW_EPISODES + 1)  # to outvote the first ones
+        self._steps = {state: deque(first, USUAL_EPISODES) for state in LABELS}
 
     def reset(self) -> None:
         super().reset()
@@ -79,7 +82,7 @@ class NonStationaryDetector(ChangeDetector):
 
     def ended(self, segment: Segment) -> Label | None:
         for state, episode in self._open.items():
-            if episode.start != segment.episode and sum(episode.counts) >= SHORTEST:
+            if episode.start != segment.episode and sum(episode.counts) >= FEW_SAMPLES:
                 self._judge(state, self._open.pop(state).level())
                 return state
         return None
@@ -103,7 +106,7 @@ class NonStationaryDetector(ChangeDetector):
             self._lately[state] = level
             return
         steps = level - self._lately[state]
-        spread = np.maximum(MEDIAN_TO_SPREAD * np.median(self._steps[state], axis=0), LEAST_SPREAD)
+        spread = np.maximum(MEDIAN_TO_SPREAD * np.median(self._steps[state], axis=0), NOTICEABLE)
         if not self.evidence(state):
             self._steps[state].append(np.abs(steps))
         self._accumulate(state, steps / spread, WORTH[state])

@@ -12,13 +12,12 @@ from fusion.detection.change.detector import (
 )
 from fusion.protocol.messages import LABELS, Label
 from fusion.signals.covariance import Covariances
+from fusion.signals.evidence import FEW_SAMPLES, FIRST_SPREAD, NOTICEABLE, SUREST, USUAL_WINDOWS
 from fusion.signals.segment import Segment
 
-WINDOWS, SHORTEST = 12, 16  # windows to a survey, and the least samples of one
-FIRST_SPREAD, FIRST_WINDOWS = 2.0, 4  # dB, and the windows that this counts for
-REMEMBERED = 200  # windows
-LEAST_SPREAD = 0.7  # dB
-LEAST_BURST = 10.0  # dB
+WINDOWS = 12  # to a survey, so that an alarm takes a small part of the time that the cure does
+FIRST_WINDOWS = 4  # that the assumed spread counts for, so that the first windows cannot undo it
+LEAST_BURST = 10.0  # dB; a lesser burst does little harm before the alarm that it raises
 
 
 class StationaryDetector(ChangeDetector):
@@ -41,14 +40,14 @@ class StationaryDetector(ChangeDetector):
         count = segment.count
         if before := self._windows.pop(state, None):
             scatter, count = scatter + before[0], count + before[1]
-        if count < max(SHORTEST, self.calibrated.survey // WINDOWS):
+        if count < max(FEW_SAMPLES, self.calibrated.survey // WINDOWS):
             self._windows[state] = scatter, count
             return False
-        spread = np.maximum(np.sqrt(self._variances[state]), LEAST_SPREAD)
+        spread = np.maximum(np.sqrt(self._variances[state]), NOTICEABLE)
         off = (self._decibels(state, scatter / count) - self._means[state]) / spread
         if not self.doubts:
-            seen = self._seen[state] = min(self._seen[state] + 1, REMEMBERED)
-            step = spread * off.clip(-4, 4)
+            seen = self._seen[state] = min(self._seen[state] + 1, USUAL_WINDOWS)
+            step = spread * off.clip(-SUREST, SUREST)
             self._means[state] += step / seen
             self._variances[state] += (step**2 - self._variances[state]) / seen
         self._accumulate(state, off)

@@ -13,7 +13,7 @@ from itertools import groupby, islice, pairwise
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.detection.states.hmm import smooth
+from fusion.detection.states.hmm import SHORTEST, smooth
 from fusion.detection.states.scene import LEAST_NEW, Scene
 from fusion.detection.states.windows import Window, Windows
 from fusion.protocol.messages import Label
@@ -21,10 +21,9 @@ from fusion.signals.models.interface import SignalModel
 from fusion.signals.segment import Segment
 from fusion.signals.states import Span
 
-SHORTEST = 3  # windows of an episode
-MOST_WAIT = 32  # windows before a decision; as a rule it is a third of an episode
-STRANGE = 0.8  # of the windows of half an episode
-OVERDUE = 4  # times the longest episode
+MOST_WAIT = 32  # windows before a decision: later ones would no longer change it
+STRANGE = 0.8  # of the windows of half an episode; an artefact spoils fewer, a new scene all
+OVERDUE = 4  # times the longest episode: a pause that long is no longer chance
 DISAGREEMENT = 0.25  # of told windows, past which the user must mean another source
 
 

@@ -10,14 +10,14 @@ from fusion.arrays import Array
 from fusion.detection.states.hmm import TwoStates
 from fusion.detection.states.windows import Window, holding, row_choices, stacked
 from fusion.gevd import hermitian
+from fusion.signals.evidence import DOUBLE
 from fusion.signals.layout import Layout
 
-DIRECTIONS = 4  # in each bin, that a target may have
-FLOOR = 1e-2  # of a power that is about 1 in the noise state
-LEAST_SHARE = 1e-6  # of a direction's power, in either state
-FOLDS = 3
-MOST_WINDOWS = 300  # of each state
-LEAST_STRANGE = 3.0  # dB over what nine windows in ten stay under
+DIRECTIONS = 4  # in each bin, that a target may have; further ones would only fit the noise
+FLOOR = 1e-2  # of a power that is about 1 in the noise state, so that no empty bin rules a level
+LEAST_SHARE = 1e-6  # of a direction's power in either state, so that its gain stays finite
+FOLDS = 3  # the fewest that train on most windows: this is fitted often, on the stream's thread
+MOST_WINDOWS = 300  # of each state: more would slow the fit, and not better it
 
 
 def scatter(x: Array, shares: Array | None = None) -> Array:
@@ -140,6 +140,6 @@ def _fit(part: Layout, rows: slice, x: Array, target: Array, weights: Array) -> 
         weights,
         directions(sums.sum(axis=0), target),
         TwoStates.of(held_out[0], target),
-        high + max(LEAST_STRANGE, high - usual),
+        high + max(DOUBLE, high - usual),
         max(ended),
     )

@@ -8,9 +8,9 @@ import numpy as np
 
 from fusion.arrays import Array
 
-LEAST_SPREAD = 0.2  # dB
-MOST_ODDS = 12.0  # natural logarithm, from one window
-MOST_SWITCHING = 0.25  # so a state lasts four windows, on average, at least
+LEAST_SPREAD = 0.2  # dB, so that a state whose level is constant leaves room for the other
+MOST_ODDS = 12.0  # natural logarithm, from one window: about what two changes of state cost
+SHORTEST = 3  # windows of an episode; anything shorter is a click, or a window on a change
 
 
 @numba.njit("(float64[::1], float64, float64)", cache=True, nogil=True)
@@ -54,7 +54,7 @@ class TwoStates:
         errors = (shares * off / spreads[:, np.newaxis]).sum(axis=0)
         alike = max(float(errors[1:] @ errors[:-1] / (errors @ errors + 1e-9)), 0)
         changes = int(np.count_nonzero(np.diff(target > 0.5)))
-        switching = min(max(changes, 1) / len(levels), MOST_SWITCHING)
+        switching = min(max(changes, 1) / len(levels), 1 / (SHORTEST + 1))
         return cls(means, spreads, switching, (1 - alike) / (1 + alike))
 
     @property

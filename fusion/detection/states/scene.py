@@ -8,17 +8,18 @@ from itertools import groupby
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.detection.states.discriminant import Discriminant, best_discriminant
+from fusion.detection.states.discriminant import MOST_WINDOWS, Discriminant, best_discriminant
+from fusion.detection.states.hmm import SHORTEST
 from fusion.detection.states.search import pointed, search
 from fusion.detection.states.windows import Window, holding, row_choices, stacked
+from fusion.signals.evidence import FEW_EPISODES, RENEW
 from fusion.signals.layout import Layout
 
-MOST_BYTES = 1 << 26
+MOST_BYTES = 1 << 26  # of the windows or samples that are kept, so that a small computer will do
 MOST_SEARCHED = 1 << 19  # values; it bounds the time for which a search holds up the stream
-LEAST_WINDOWS = 24
-GROWTH = 0.15  # of the windows, from one search to the next
-FIRST_CHANGES, LATER_CHANGES = 3, 2  # of state; at first the target must come twice, or go twice
-RENEW, LEAST_NEW, MOST_NEW = 0.25, 8, 150  # windows between two fits: a share, and its limits
+LEAST_NEW = 2 * (SHORTEST + 1)  # windows between two fits: the shortest cycle
+LEAST_WINDOWS = (FEW_EPISODES + 1) * LEAST_NEW  # of a search
+GROWTH = 0.15  # of the windows between two searches: so few tries keep false finds rare
 
 
 class Scene:
@@ -46,7 +47,7 @@ class Scene:
     def decided(self, count: int) -> None:
         """So many more windows have their final state."""
         self._new += count
-        enough = min(RENEW * len(self.windows), MOST_NEW) if all(self._fitted.values()) else 0
+        enough = RENEW * min(len(self.windows), 2 * MOST_WINDOWS) * all(self._fitted.values())
         if self._new >= max(enough, LEAST_NEW):
             self._stale, self._fitted, self._new = self._fitted, {}, 0
 
@@ -69,7 +70,8 @@ class Scene:
         if count < due and not last_chance:
             return False
         self._due[part] = count + round(GROWTH * min(max(count, LEAST_WINDOWS), self._horizon))
-        changes = LATER_CHANGES if self.latest else FIRST_CHANGES
+        # At first the target must come twice, or go twice. Once one is known, less will do.
+        changes = FEW_EPISODES if self.latest else 2 * FEW_EPISODES - 1
         for windows in _views(self.since(start), part):
             x = stacked(windows, part)
             for rows in row_choices(part):

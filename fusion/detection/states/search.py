@@ -24,15 +24,16 @@ from fusion.detection.states.discriminant import (
     scatter,
     whitening,
 )
-from fusion.detection.states.hmm import TwoStates, relabelled
+from fusion.detection.states.hmm import SHORTEST, TwoStates, relabelled
 from fusion.gevd import hermitian
+from fusion.signals.evidence import SURE
 
-ROUNDS = 5
-LEAST_SEPARATION = 2.0  # spreads; under that, labels are too often wrong to learn from
-SURROGATES, FEW = 20, 4  # half of each kind; a few are enough if the gain is clearly past theirs
-TIMES, PLUS, CLEARLY = 1.25, 8.0, 3  # the gain must pass each surrogate's, times this, plus that
-OUTLIERS = 2  # windows, at either extreme, that make no state
-LEAST_VECTORS = 4  # for each row
+ROUNDS = 5  # the labels have settled by then, and each round is paid for every surrogate too
+SURROGATES = 20  # half of each kind: to beat them all is a test at the level of 5%
+FEW, CLEARLY = 4, 3  # so few will do if the gain is so many times theirs, which saves the rest
+# The gain must pass each surrogate's times this, plus that: a search is repeated without end.
+TIMES, PLUS = 1.25, 8.0
+LEAST_VECTORS = 4  # for each row; with fewer, some direction fits any labels
 
 
 class Split(NamedTuple):
@@ -51,7 +52,7 @@ def search(x: Array, weights: Array, changes: int, rng: np.random.Generator) -> 
     z = _whitened(x)
     splits = [s for s in _splits(z, weights) if np.diff(s.target > 0.5).sum() >= changes]
     best, chance = max(splits, key=lambda split: split.gain, default=None), PLUS
-    if not best or best.separation < LEAST_SEPARATION:
+    if not best or best.separation < SURE:  # its labels would too often be wrong
         return None
     for count, surrogate in enumerate(_surrogates(z, rng), 1):
         chance = max(chance, *(TIMES * s.gain + PLUS for s in _splits(surrogate, weights)))
@@ -92,7 +93,7 @@ def _splits(z: Array, weights: Array) -> Iterator[Split]:
                 target = 1 - target
             level = _levels(z, target, weights)
             target = relabelled(level, target)
-        level = level.clip(*np.sort(level)[[OUTLIERS, -1 - OUTLIERS]])
+        level = level.clip(*np.sort(level)[[SHORTEST - 1, -SHORTEST]])  # fewer make no state
         states = TwoStates.of(level, target)
         yield Split(states.gain(level), states.separation, target)
 

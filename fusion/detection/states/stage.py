@@ -6,13 +6,12 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 
 from fusion.detection.states.detector import StateDetector
+from fusion.detection.states.scene import MOST_BYTES
 from fusion.protocol.messages import Found, Label
 from fusion.settings import Tuning
 from fusion.signals.models import model_for
 from fusion.signals.segment import Segment
 from fusion.signals.states import LostTarget, Span, States
-
-MOST_BYTES = 1 << 26  # of samples that wait for a search
 
 
 class FoundStates:

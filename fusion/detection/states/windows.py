@@ -13,9 +13,9 @@ from fusion.signals.layout import Layout
 from fusion.signals.models.interface import SignalModel
 from fusion.signals.segment import Segment
 
-VALUES = 8  # of each row in a window, over all bins
+VALUES = 8  # of each row in a window, over all bins: the fewest whose level tells two states apart
 MOST_WINDOWS = 8192  # in the horizon; at high rates, vectors are skipped to keep to it
-SURE = 0.9
+LIKELY = 0.9  # a window that is less so lies on a change of state, and is not learned from
 
 
 @dataclass(slots=True)
@@ -32,7 +32,7 @@ class Window:
     def state(self) -> Label | None:
         if self.told:
             return self.told
-        return "target" if self.target > SURE else "noise" if self.target < 1 - SURE else None
+        return "target" if self.target > LIKELY else "noise" if self.target < 1 - LIKELY else None
 
 
 class Windows:

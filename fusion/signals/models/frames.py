@@ -23,10 +23,11 @@ from fusion.signals.models.interface import Filter, Filtered, FrameFilter
 from fusion.signals.models.stft import Analysis, Synthesis
 from fusion.signals.segment import Segment
 
-KNEE, KNEE_SHARE = 300.0, 0.02  # Hz, and of the rate; above the lower, each octave counts alike
+# Above the lower of these, each octave counts alike. In Hz, it is where the band of speech begins.
+KNEE, KNEE_SHARE = 300.0, 0.02  # the second is that share of 16 kHz, for slower signals
 SCORED_BINS = 128  # evenly spaced; more would hardly change which set is best
-FLOOR = 1e-9  # of R2's diagonal
-TINY = 1e-30
+FLOOR = 1e-9  # of R2's diagonal: just enough for a Cholesky factor to exist
+TINY = 1e-30  # keeps the logarithm of silence finite
 
 
 class Frames:

@@ -16,7 +16,7 @@ from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filtered, FrameFilter
 from fusion.signals.segment import Segment
 
-GLIDE = 2.0  # seconds in which the level moves to that of a new reference
+GLIDE = 2.0  # seconds to reach a new reference's level: a listener would hear a step
 
 
 @lru_cache(maxsize=8)

@@ -67,6 +67,7 @@ def test_each_verdict_follows_from_what_was_announced_and_measured():
             (None, (10, 19, 1), "target found"),  # one episode with an artefact
             (None, (14, 15, 1), "collapsed"),
             (None, (16, 17, 1), "collapsed"),
+            (None, (22, 34, 1), "collapsed"),  # nor does one with an artefact end it
             (None, (17.5, 18, 1), "target found"),
             (None, (10, 11, 20), "collapsed"),  # no spread excuses that
             (11.0, None, "target found"),  # a new scene, with a lower optimum
@@ -77,7 +78,9 @@ def test_each_verdict_follows_from_what_was_announced_and_measured():
             supervisor.announced(announced, index)
         if measured:
             mean, best, spread = measured
-            supervisor.measured(Reading(index, Estimate(mean, spread / 2**0.5), best, spread))
+            supervisor.measured(
+                Reading(index, Estimate(mean, spread / 2**0.5), best, 2 * mean - best, spread)
+            )
         verdict = supervisor.verdict(calibrating=False, lost=False, missing=False)
         assert verdict.kind == kind, (announced, measured)
         assert bool(verdict.warning) == (kind not in ("unknown", "target found"))
@@ -90,6 +93,6 @@ def test_each_verdict_follows_from_what_was_announced_and_measured():
 def test_a_lucky_announcement_is_lowered_but_a_broken_one_is_not(record, expected):
     supervisor = Supervisor()
     supervisor.announced(20.0, 0)
-    supervisor.measured(Reading(1, Estimate(record, 1.4), record + 1, 2))
+    supervisor.measured(Reading(1, Estimate(record, 1.4), record + 1, record - 1, 2))
     supervisor.check(Estimate(record, 0))
     assert supervisor.expected_db == expected
