@@ -68,8 +68,8 @@ class Meter:
 
     def published(self, output: Filtered, stop: int, now: float) -> None:
         self._waiting.append((stop, output))
-        # Each sample makes up for two, so the deficit grows only while over half are missing.
-        earned = 2 * (stop - output.index) / self._rate
+        # Two samples make up for three, so the deficit grows only while over a third are missing.
+        earned = 1.5 * (stop - output.index) / self._rate
         self._covered = min(max(self._covered, now - 2 * self._patience) + earned, now)
 
     def is_missing(self, now: float) -> bool:

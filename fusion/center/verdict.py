@@ -11,7 +11,7 @@ Kind = Literal["unknown", "calibrating", "target found", "no target", "collapsed
 
 CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
-NO_OUTPUT = "no output: over half of the last samples are missing"
+NO_OUTPUT = "no output: over a third of the last samples are missing"
 ASIDE = "the output is poorer for now: chosen nodes must make way for a survey, for lack of room"
 LOST_TARGET = "no target found lately: nothing comes and goes in the awake nodes as it did"
 

@@ -32,6 +32,7 @@ class ClockMap:
         # Each device's least lag in this window of time, and the middle one of the last window.
         self._least: dict[ArrivalLine, float] = {}
         self._before = math.inf
+        self._ahead: dict[ArrivalLine, float] = {}  # of the middle, in the last window
         self._window_end = now + 10 * self._spacing
         self.lines: WeakSet[ArrivalLine] = WeakSet()  # of the devices that have used it
         self._split = False
@@ -46,7 +47,7 @@ class ClockMap:
             for other in others
         )
         if self._split:  # its arrivals have misled the offset
-            self._least, self._before = {}, math.inf
+            self._least, self._ahead, self._before = {}, {}, math.inf
         return self._split
 
     def observe(self, device: ArrivalLine, lag: float, now: float) -> None:
@@ -55,6 +56,7 @@ class ClockMap:
             window = 10 * self._spacing
             # After a silence, the first arrivals alone must not pull the offset later.
             self._before = self._middle() if now < self._window_end + window else self.offset
+            self._ahead = {line: self._before - own for line, own in self._punctual().items()}
             self._least, self._window_end = {}, now + window
         if lag < self._least.get(device, math.inf):
             self._least[device] = lag
@@ -67,12 +69,20 @@ class ClockMap:
         off = self._least[device] - median(others)
         if nearer := abs(off - seconds) < abs(off):
             self._least[device] -= seconds
+            self._ahead.pop(device, None)
         return nearer
 
+    def _punctual(self) -> dict[ArrivalLine, float]:
+        bound = min(self._least.values(), default=0) + NEAR
+        return {line: lag for line, lag in self._least.items() if lag <= bound}
+
     def _middle(self) -> float:
-        lags = self._least.values()
-        bound = min(lags, default=0) + NEAR
-        return median([lag for lag in lags if lag <= bound] or [math.inf])
+        """It follows the change of the lags, so that a device which wakes moves no other."""
+        if not (lags := self._punctual()):
+            return math.inf
+        plain = median(lags.values())
+        known = [lag + self._ahead[line] for line, lag in lags.items() if line in self._ahead]
+        return max(plain - NEAR, min(median(known or [plain]), plain + NEAR))
 
     def center_time(self, time: float) -> float:
         if time > self._newest:
