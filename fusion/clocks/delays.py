@@ -113,13 +113,9 @@ class Delays:
     def arrived(self, node: str, start: int, stop: int, now: float) -> Retimed | None:
         """Takes the center's indices of a message's samples. A move holds for those too."""
         delay = self._nodes.setdefault(node, Delay())
-        if measured := self._measured(node, stop):
-            assert self._aligner
-            if abs(measured) > max(NEAR_REACH * self._aligner.reach, 1):
-                move = -round(measured)
-                if self._moved(node, move):
-                    delay.handed_over -= move
-                    return Retimed(node, start + move, handed_over=-move)
+        if (move := -self._excess(node, stop)) and self._moved(node, move):
+            delay.handed_over -= move
+            return Retimed(node, start + move, handed_over=-move)
         if not delay.opened <= stop <= delay.opened + 2 * self._window:  # it slept, or jumped
             delay.opened, delay.lag, delay.least = start, math.inf, math.inf
         delay.least = min(delay.least, now * self._rate - stop)
@@ -145,6 +141,11 @@ class Delays:
     def _measured(self, node: str, index: int) -> float:
         return self._aligner.delay(node, index) if self._aligner else 0.0
 
+    def _excess(self, node: str, index: int) -> int:
+        """The whole samples of a delay that nears the aligner's reach; else 0."""
+        measured, reach = self._measured(node, index), self._aligner.reach if self._aligner else 0
+        return round(measured) if abs(measured) > max(NEAR_REACH * reach, 1) else 0
+
     def _confirmed(self, node: str, since: float) -> bool:
         return bool(self._aligner and self._aligner.confirmed(node) >= since)
 
@@ -163,9 +164,11 @@ class Delays:
             return
         self._reviewed, lately = index, index - 2 * self._window - self._slack - self._wait
         lags, changes, shown = list[float](), list[float](), list[float]()
+        stuck = list[int]()  # the delays that could not be handed over
         for node, delay in self._nodes.items():
             if delay.opened > lately and -self._slack < delay.lag < self._slack + self._wait:
                 lags.append(lag := delay.lag + self._measured(node, index))
+                stuck.append(self._excess(node, index))
                 recent = index - self._aligner.window if self._aligner else index
                 if delay.usual is not None:
                     (shown if self._confirmed(node, recent) else changes).append(lag - delay.usual)
@@ -173,7 +176,8 @@ class Delays:
         self._lag = median_low(lags) if lags else self._lag
         middle = sorted(changes)[(len(changes) - 1) // 2 : len(changes) // 2 + 1]
         self._common = min(middle, key=abs, default=0.0)
-        if self._aligner and abs(self._common) > NEAR_REACH * self._aligner.reach / 2:
+        has_room = all(excess * self._common >= 0 for excess in stuck)
+        if self._aligner and has_room and abs(self._common) > NEAR_REACH * self._aligner.reach / 2:
             # No faster than crystals drift, so a congestion that passes does no harm.
             most = 4 * FIRST_DRIFT * min(count, 2 * self._window)
             self._aligner.slew(-math.copysign(most, self._common))

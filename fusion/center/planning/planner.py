@@ -112,6 +112,7 @@ class Planner:
 
     def lost_target(self, unfit: bool) -> None:
         """The detector no longer finds the states in the awake nodes. `unfit`: the scene is new."""
+        self._distrust_clocks()
         if self.schedule.calibration:
             self.schedule.restart_calibration()
             self._interrupt()
@@ -130,9 +131,13 @@ class Planner:
         at_rest = isinstance(self.phase, Resting) and not self.schedule.calibration
         if at_rest and since >= self._learned_at * self._tuning.rate and self._all_usable():
             self.schedule.start_afresh(Reason.SHORTFALL)
-            if self._intake.clocks:
-                self._intake.clocks.distrust()
+            self._distrust_clocks()
             self._interrupt()
+
+    def _distrust_clocks(self) -> None:
+        """Wrong delays spoil every set alike, and would pass for right ones from then on."""
+        if self._intake.clocks:
+            self._intake.clocks.distrust()
 
     def answer(self, request: Request, answer: Answer | None) -> None:
         if isinstance(phase := self.phase, Selecting) and phase.request is request:

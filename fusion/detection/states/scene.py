@@ -9,7 +9,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.detection.states.discriminant import MOST_WINDOWS, Discriminant, best_discriminant
-from fusion.detection.states.hmm import SHORTEST
+from fusion.detection.states.hmm import SHORTEST, smooth
 from fusion.detection.states.search import pointed, search
 from fusion.detection.states.windows import Window, holding, row_choices, stacked
 from fusion.signals.evidence import FEW_EPISODES, RENEW
@@ -76,7 +76,7 @@ class Scene:
             x = stacked(windows, part)
             for rows in row_choices(part):
                 target = search(x[:, rows], self._weights, changes, self._rng)
-                if target is not None and self._begin(start, part, windows, target):
+                if target is not None and self._begin(start, part, windows, target, changes):
                     return True
         return False
 
@@ -106,12 +106,19 @@ class Scene:
             self._fitted[layout] = best_discriminant(self.windows, parts, self._weights) or fallback
         return self._fitted[layout]
 
-    def _begin(self, start: int, part: Layout, windows: list[Window], target: Array) -> bool:
+    def _begin(
+        self, start: int, part: Layout, windows: list[Window], target: Array, changes: int = 0
+    ) -> bool:
+        """Unless the discriminant of these labels itself sees fewer than so many changes."""
         labelled = [
             Window(window.start, window.layout, window.x, window.told, probability)
             for window, probability in zip(windows, target.tolist(), strict=True)
         ]
         if not (found := best_discriminant(labelled, [part], self._weights)):
+            return False
+        found.judge(labelled)
+        seen = smooth(np.array([w.odds for w in labelled]), found.states.switching, 0.5)[0]
+        if np.diff(seen > 0.5).sum() < changes:
             return False
         while self.windows[0].start < start:
             self._bytes -= self.windows.popleft().x.nbytes

@@ -36,6 +36,7 @@ class ClockMap:
         self._window_end = now + 10 * self._spacing
         self.lines: WeakSet[ArrivalLine] = WeakSet()  # of the devices that have used it
         self._split = False
+        self.leapt = False  # it began with a clock that was seen to jump
 
     def sheds(self, line: ArrivalLine) -> bool:
         """Whether a device's stamps run at a pace of their own, as when they are only counted."""
@@ -124,9 +125,8 @@ class ClockMaps:
 
     def ahead_of(self, time: float, lag: float) -> ClockMap | None:
         """The earliest mapping by which a date is only late, and can still be waited for."""
-        late = (
-            m for m in self._used.values() if self.tolerance(time) < lag - m.offset < self._wait
-        )
+        steady = (m for m in self._used.values() if not m.leapt)
+        late = (m for m in steady if self.tolerance(time) < lag - m.offset < self._wait)
         return min(late, key=lambda m: m.offset, default=None) if time > DATES else None
 
     def add(self, time: float, lag: float, now: float) -> ClockMap:

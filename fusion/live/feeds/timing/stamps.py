@@ -210,7 +210,9 @@ class StampTimer:
         return mapping
 
     def _ahead_of(self, time: float, lag: float) -> ClockMap | None:
-        return None if self._set_back else self._mappings.ahead_of(time, lag)
+        """Stamps that agree with the center's clock are not late, whatever another device says."""
+        is_late = not self._set_back and abs(lag) > self._slack
+        return self._mappings.ahead_of(time, lag) if is_late else None
 
     def _join(self, mapping: ClockMap, time: float, lag: float) -> None:
         self._mapping, self._tolerance = mapping, self._mappings.tolerance(time)
@@ -289,6 +291,7 @@ class StampTimer:
                 return
             # Where the clock agrees with the center's, that beats a few arrivals as a first guess.
             mapping = self._mappings.add(time, min(trial.least, 0) if ours else trial.least, now)
+            mapping.leapt = not ours and gained > self._bridge
         drifted = abs(self._line.slope) * (now - self._punctual)
         if abs(gained) > self._bridge + drifted and (
             back or gained > 0 or mapping is not self._mapping
