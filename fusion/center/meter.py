@@ -61,6 +61,7 @@ class Meter:
         self._waiting: deque[tuple[int, Filtered]] = deque()  # for their state, each with its stop
         self._onsets = deque[int](maxlen=USUAL_EPISODES)  # of the target state
         self._covered = math.inf  # the time up to which there has been enough output
+        self._was_missing = False  # and it has not yet made up for half of that
 
     def expect(self, now: float) -> None:
         """There is a filter, so output is due."""
@@ -70,10 +71,12 @@ class Meter:
         self._waiting.append((stop, output))
         # Two samples make up for three, so the deficit grows only while over a third are missing.
         earned = 1.5 * (stop - output.index) / self._rate
-        self._covered = min(max(self._covered, now - 2 * self._patience) + earned, now)
+        missing = self.is_missing(now)
+        self._covered = min(max(self._covered, now - 1.5 * self._patience) + earned, now)
+        self._was_missing = missing and now > self._covered + self._patience / 2
 
     def is_missing(self, now: float) -> bool:
-        return now > self._covered + self._patience
+        return self._was_missing or now > self._covered + self._patience
 
     def count(self, segment: Segment) -> bool:
         """Takes each segment once its state is known. Returns whether an episode has ended."""

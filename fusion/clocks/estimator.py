@@ -69,7 +69,7 @@ class Estimator:
             return False
         self._suspected = {}
         shown = compress(layout.nodes, information.diagonal() * DUE**2 > 2)
-        self.confirmed |= dict.fromkeys(sharing.intersection(shown), middle)
+        self.confirmed |= dict.fromkeys(reference.tied.intersection(shown), middle)
         self._usual += (max(fit.misfit, 1) - self._usual) / 8
         measured = self.shifts(layout.nodes, middle) + fit.delays
         for clock in clocks:
@@ -136,7 +136,8 @@ class Estimator:
         self._update(clocks, measured, np.diag(searched / SYSTEMATIC**2), aligned.shape[1])
         if not same_scene:
             sharing = frozenset(compress(layout.nodes, shares))
-            new = Reference(layout, self._spectra(aligned, moves[owners]), sharing)
+            tied = frozenset(compress(layout.nodes, shares & search.together))
+            new = Reference(layout, self._spectra(aligned, moves[owners]), sharing, tied)
             self._references = [kept, new] if kept else [new]
             # A misfit that no delay explains lies in the signals, and may well come again.
             self._usual = 1.5 if moves.any() else max(self._usual, self._misfit / 2, 1.5)

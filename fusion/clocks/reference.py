@@ -53,9 +53,14 @@ class Fit(NamedTuple):
 
 
 class Reference:
-    def __init__(self, layout: Layout, spectra: Spectra, sharing: frozenset[str]) -> None:
-        """`sharing`: the nodes that hear something that others hear."""
-        self.layout, self.spectra, self.sharing = layout, spectra, sharing
+    def __init__(
+        self, layout: Layout, spectra: Spectra, sharing: frozenset[str], tied: frozenset[str]
+    ) -> None:
+        """`sharing`: the nodes that hear something that others hear.
+
+        `tied`: their largest group. Two nodes that agree only with each other may both be wrong.
+        """
+        self.layout, self.spectra, self.sharing, self.tied = layout, spectra, sharing, tied
         self._pending = Spectra(np.zeros(()), 0)
         self._inverse: tuple[Layout, Array, Array] | None = None
 

@@ -55,10 +55,16 @@ class Search:
         self._omega = 2 * np.pi * scipy.fft.rfftfreq(self._size)
         self._with_slopes = np.vstack([self._spectra, 1j * self._omega * self._spectra])
         self.shares = np.zeros(owners[-1] + 1, bool)  # nodes that hear something that others hear
+        self._groups = np.arange(len(self.shares))  # the same number for those that hear one thing
         self._inner = slice(reach + 4, count - reach - 4)
         self._steps = np.arange(-reach * FINE, reach * FINE + 1)
         power = np.abs(self._spectra) ** 2
         self._colour = power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
+
+    @property
+    def together(self) -> Array:
+        """`(nodes,)`, after `delays`: the largest group of nodes that the signals tie together."""
+        return self._groups == np.bincount(self._groups).argmax()
 
     def delays(self, settled: Array, lags: int) -> Array:
         """`(nodes,)`. Nodes that are `settled` keep 0, and so does a node that gains nothing."""
@@ -69,9 +75,12 @@ class Search:
         joined, order = settled.copy(), []
         root = np.argmax(pull.max(axis=1) + 2 * settled)
         joined[root] = True
+        self._groups[joined] = root
         while not joined.all():
             node = int(np.where(joined, -1, pull[:, joined].max(axis=1)).argmax())
             delays[node] = self._best(node, joined, delays, affinity)
+            if self.shares[node]:
+                self._groups[node] = self._groups[np.where(joined, pull[node], -1).argmax()]
             joined[node] = True
             order.append(node)
         self.shares[root] = self.shares.any()

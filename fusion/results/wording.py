@@ -35,10 +35,9 @@ def faults(summary: Mapping[str, Any]) -> str:
 def expected(summary: Mapping[str, Any]) -> str:
     if summary["expected_db"] is None:
         return "unknown: no selection has been scored on held-out samples"
-    return (
-        f"{summary['expected_db']:.1f} dB GRQ on new samples "
-        f"({summary['in_sample_db']:.1f} dB in-sample)"
-    )
+    fitted = summary["in_sample_db"]
+    basis = "from the saved state" if fitted is None else f"{fitted:.1f} dB in-sample"
+    return f"{summary['expected_db']:.1f} dB GRQ on new samples ({basis})"
 
 
 def set_up(summary: Mapping[str, Any]) -> str:

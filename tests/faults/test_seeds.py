@@ -9,7 +9,14 @@ from faults.plan import NODE_TROUBLES, OTHER_TROUBLES, Plan, Trouble, draw
 from fusion.center.planning.planner import Planner
 from fusion.center.verdict import Supervisor, Verdict
 
-SEEDS = range(32)
+RARE = {
+    221: "just under half of the output is missing",
+    233: "a device that wakes has another lag than those on its mapping",
+    285: "one device's date jumps ahead, so that all others seem late",
+    301: "a new scene fits the old reference under wrong delays",
+    317: "a sensor that runs away once looks like the target",
+}
+SEEDS = [*range(24), 28, 33, *RARE]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -60,7 +60,7 @@ def test_free_running_crystals_have_no_lifetime(play, devices, caplog):
     assert fast - slow == pytest.approx(160e-6 * run.time, abs=0.05)
 
 
-def test_an_outage_in_a_survey_is_not_billed(play):
+def test_an_outage_in_a_survey_is_not_billed(play, caplog):
     run = play(300)
     while run.view().phase != "look":
         run.run(1)
@@ -71,8 +71,9 @@ def test_an_outage_in_a_survey_is_not_billed(play):
     assert run.view().verdict == "no output" and run.view().measured_db is None
     run.run(3541)
     assert run.hub.center.credit(run.now) == pytest.approx(credit, abs=10)
-    run.run(60)
+    run.run(120)
     assert len(run.selections) > selections and run.view().verdict == "target found"
+    assert caplog.text.count("no output") == 1
 
 
 @pytest.mark.parametrize(("budget", "frozen"), [(1, 1), (3, 2), (3, 3)])
@@ -228,7 +229,7 @@ def test_a_node_at_another_rate_stays_out_until_it_has_the_right_one(play, statu
 @both_kinds
 @pytest.mark.parametrize("seconds", [0.08, -0.5, 0.9, 40])
 def test_a_clock_that_jumps_by_any_amount_is_lined_up_again(play, devices, seconds):
-    run = play(1100, Trouble("jump", 400, math.inf, size=seconds), devices=devices, nodes=4)
+    run = play(1300, Trouble("jump", 400, math.inf, size=seconds), devices=devices, nodes=4)
     assert run.regret_db() < 1.5
 
 

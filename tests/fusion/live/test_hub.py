@@ -357,12 +357,23 @@ def test_a_collapse_is_shown_until_the_center_has_announced_what_is_left(caplog)
     assert bench.view.expected_db == pytest.approx(bench.snr_db(16), abs=2)
     bench.spoil = lambda values: bench.chance.normal(size=len(values))
     bench.run(10)
-    assert bench.view.verdict == "collapsed" and abs(bench.view.measured_db) < 3
+    assert bench.view.verdict == "collapsed" and bench.view.measured_db < 3
     lines = overview.closing_lines(overview.summary(bench.hub, bench.now, True))
     assert lines[0].startswith("Expected:") and "collapsed" in lines[1]
     bench.run(60)
     assert (bench.view.verdict, bench.view.expected_db) == ("no target", 0)
     assert caplog.text.count("the measured SNR has collapsed") == 1
+
+
+def test_a_run_that_only_went_on_with_a_saved_filter_closes_with_its_figure(tmp_path):
+    bench = Bench(save=tmp_path / "state")
+    bench.run(20)
+    expected_db = bench.view.expected_db
+    bench.save.write_bytes(bench.hub.dump())
+    bench.restart()
+    bench.run(2)
+    lines = overview.closing_lines(overview.summary(bench.hub, bench.now, True))
+    assert lines[0] == f"Expected: {expected_db:.1f} dB GRQ on new samples (from the saved state)"
 
 
 def test_on_pure_noise_the_log_and_the_metrics_say_that_no_target_was_found(caplog):

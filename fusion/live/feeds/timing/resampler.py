@@ -97,5 +97,5 @@ class Resampler:
         old = next((k for k in range(1, len(times)) if times[k] <= at), len(times) - 1)
         share = max(0.0, (at - times[old]) / (times[old - 1] - times[old]))
         pairs = zip(self._rows[old], self._rows[old - 1], strict=True)
-        # An error value stays as it is, so that the center can still tell.
-        return [max(a, b, key=abs) if has_error(a, b) else a + share * (b - a) for a, b in pairs]
+        # An error value stays one sample, and as it is, so that the center can still tell.
+        return [(a, b)[share > 0.5] if has_error(a, b) else a + share * (b - a) for a, b in pairs]
