@@ -170,8 +170,13 @@ class Delays:
                 lags.append(lag := delay.lag + self._measured(node, index))
                 stuck.append(self._excess(node, index))
                 recent = index - self._aligner.window if self._aligner else index
-                if delay.usual is not None:
-                    (shown if self._confirmed(node, recent) else changes).append(lag - delay.usual)
+                if delay.usual is not None and self._confirmed(node, recent):
+                    assert self._aligner
+                    if delay.usual > max(lag, 0) + self._aligner.reach:  # that was a backlog
+                        delay.usual = max(lag, 0)
+                    shown.append(lag - delay.usual)
+                elif delay.usual is not None:
+                    changes.append(lag - delay.usual)
         changes = shown or changes
         self._lag = median_low(lags) if lags else self._lag
         middle = sorted(changes)[(len(changes) - 1) // 2 : len(changes) // 2 + 1]

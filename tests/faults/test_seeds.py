@@ -15,6 +15,7 @@ RARE = {
     285: "one device's date jumps ahead, so that all others seem late",
     301: "a new scene fits the old reference under wrong delays",
     317: "a sensor that runs away once looks like the target",
+    574: "a backlog passes for the usual lag of the nodes in use",
 }
 SEEDS = [*range(24), 28, 33, *RARE]
 
