@@ -213,6 +213,7 @@ class ClockAligner:
         if not part.nodes or (part != layout and schedule.waits_for_more(stop)):
             return
         samples, middle = samples[layout.channels_of(part)], stop - count // 2
+        noise = slice(*(max(i - stop + count, 0) for i in (self._noise.start, self._noise.stop)))
         schedule.measured(stop)
         if searching:
             jumped = estimator.search(part, samples, middle) if len(part.nodes) > 1 else {}
@@ -221,11 +222,9 @@ class ClockAligner:
             yield from (ClockStep(node, seconds) for node, seconds in jumped.items() if seconds)
             if not all(map(schedule.doubts, jumped)):
                 yield Realigned()
-        elif not estimator.follow(part, samples, middle):
+        elif estimator.follow(part, samples, middle, noise):
+            estimator.deepen_nulls(part, samples[:, noise])
+        else:
             schedule.misfit(part, stop, count)
             return
-        else:
-            first, last = (max(i - stop + count, 0) for i in (self._noise.start, self._noise.stop))
-            if first < min(last, count):
-                estimator.deepen_nulls(part, samples[:, first:last])
         schedule.settled(part.nodes, searching)

@@ -170,13 +170,8 @@ class Delays:
                 lags.append(lag := delay.lag + self._measured(node, index))
                 stuck.append(self._excess(node, index))
                 recent = index - self._aligner.window if self._aligner else index
-                if delay.usual is not None and self._confirmed(node, recent):
-                    assert self._aligner
-                    if delay.usual > max(lag, 0) + self._aligner.reach:  # that was a backlog
-                        delay.usual = max(lag, 0)
-                    shown.append(lag - delay.usual)
-                elif delay.usual is not None:
-                    changes.append(lag - delay.usual)
+                if delay.usual is not None:
+                    (shown if self._confirmed(node, recent) else changes).append(lag - delay.usual)
         changes = shown or changes
         self._lag = median_low(lags) if lags else self._lag
         middle = sorted(changes)[(len(changes) - 1) // 2 : len(changes) // 2 + 1]
@@ -191,7 +186,9 @@ class Delays:
         """The move that a node's lag asks for, once the signals have had time to object."""
         delay, aligner = self._nodes[node], self._aligner
         lag = delay.lag + self._measured(node, stop)
-        off = lag - (self._lag if delay.usual is None else delay.usual + self._common)
+        # What the others have in common may be a backlog that this node is spared, or is rid of.
+        due = [self._lag] if delay.usual is None else [delay.usual, delay.usual + self._common]
+        off = min((lag - each for each in due), key=abs)
         odd = abs(off) > (NEAR_REACH * aligner.reach if aligner else self._slack)
         if not (odd or delay.undo):
             delay.usual = lag - self._common if delay.usual is None else delay.usual

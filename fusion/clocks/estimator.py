@@ -9,11 +9,11 @@ import numpy as np
 import scipy.ndimage
 
 from fusion.arrays import Array
-from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, Clock, update
+from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, Clock, Scatter, update
 from fusion.clocks.nulls import NoiseNulls
 from fusion.clocks.reference import SYSTEMATIC, Fit, Reference, Spectra, owners_of
 from fusion.clocks.search import Search, quiet_stressed
-from fusion.signals.evidence import LOUDER, SURER, SUREST
+from fusion.signals.evidence import LOUDER, SURE, SURER, SUREST
 from fusion.signals.layout import Layout
 
 LEAST_OVERLAP = 200  # samples left at a search's largest delays, so chance correlates by under 0.2
@@ -36,9 +36,8 @@ class Estimator:
         self.clocks: dict[str, Clock] = {}
         self._references: list[Reference] = []  # of the nodes in use, and of the last search
         self.confirmed: dict[str, int] = {}  # the last sample at which signals showed its delay
-        self._scatter = 1.0  # of the fits, as a multiple of the variance that they claim
-        self._last: tuple[Layout, Array] | None = None  # the last fit's innovations
-        self._fits = 0
+        self._of_noise: Reference | None = None  # of the nodes that are awake, in that state alone
+        self._scatter, self._noise_scatter = Scatter(), Scatter()
         self._suspected: dict[str, float] = {}  # moves that one search has found
         self._misfit = self._usual = 1.0  # the last, and the usual one
 
@@ -46,9 +45,10 @@ class Estimator:
         shifts = [clock.shift(index) if (clock := self.clocks.get(n)) else 0.0 for n in nodes]
         return np.minimum(np.maximum(shifts, -self.reach), self.reach)
 
-    def follow(self, layout: Layout, aligned: Array, middle: int) -> bool:
+    def follow(self, layout: Layout, aligned: Array, middle: int, noise: slice = slice(0)) -> bool:
         """Correct the delays by samples `(channels, count)` that were aligned with them.
 
+        noise: those of them that are in the noise state.
         Returns False if the reference does not explain these samples, so that a search is due.
         """
         if len(layout.nodes) == 1:
@@ -63,23 +63,25 @@ class Estimator:
         spectra = Spectra.of(_levelled(aligned), frame, frame // 2 if young else frame)
         fit = reference.fit(layout, spectra, 4 if spread > 0.1 else 1)
         self._misfit = fit.misfit
-        information = fit.information / self._scatter
+        information = fit.information / self._scatter.factor
         clear = fit.delays * (fit.delays**2 * information.diagonal() > SUREST**2)
         if not self._explains(fit) or np.ptp(clear) > 0.5 + SUREST * min(spread, 0.5):
             return False
         self._suspected = {}
-        shown = compress(layout.nodes, information.diagonal() * DUE**2 > 2)
-        self.confirmed |= dict.fromkeys(reference.tied.intersection(shown), middle)
         self._usual += (max(fit.misfit, 1) - self._usual) / 8
+        scatter, in_noise = self._scatter, self._fit_noise(layout, aligned[:, noise], reference)
+        if in_noise and in_noise.information.trace() > SURE**2 * fit.information.trace():
+            fit, scatter = in_noise, self._noise_scatter
         measured = self.shifts(layout.nodes, middle) + fit.delays
         for clock in clocks:
             clock.advance(middle, self._rate)
-        self._note_scatter(layout, measured - [clock.delay for clock in clocks], fit.information)
-        self._update(clocks, measured, fit.information / self._scatter, aligned.shape[1])
+        scatter.note(layout, measured - [clock.delay for clock in clocks], fit.information)
+        information = fit.information / scatter.factor
+        shown = compress(layout.nodes, information.diagonal() * DUE**2 > 2)
+        self.confirmed |= dict.fromkeys(reference.tied.intersection(shown), middle)
+        self._update(clocks, measured, information, aligned.shape[1])
         if layout.names == reference.layout.names:
-            # Turned back, so that the reference does not follow an error that it should show.
-            turned = spectra.matrices * spectra.turns(fit.delays[owners_of(layout)])
-            reference.learn(Spectra(turned, spectra.frames))
+            reference.learn(spectra, fit.delays)
         return True
 
     def search(self, layout: Layout, aligned: Array, middle: int) -> dict[str, float] | None:
@@ -87,7 +89,7 @@ class Estimator:
 
         Each comes with the seconds by which its clock has jumped, or 0 if that is not sure.
         """
-        aligned = _levelled(aligned)
+        aligned, self._of_noise = _levelled(aligned), None
         owners, known = owners_of(layout), np.array([n in self.clocks for n in layout.nodes])
         settled, kept = self._settled(layout, aligned, middle)
         search = Search(aligned, owners, self.reach)
@@ -146,14 +148,15 @@ class Estimator:
     def deepen_nulls(self, layout: Layout, noise: Array) -> None:
         """Correct the delays by aligned samples `(channels, count)` of the noise state."""
         reference = self._covering(layout.names)
-        if not (self._nulls and reference and len(reference.sharing & layout.names) > 1):
+        if not (self._nulls and reference and noise.size):
             return
-        part = layout.only(reference.sharing)
+        if len((part := layout.only(reference.sharing)).nodes) < 2:
+            return
         if errors := self._nulls.errors(part, _levelled(noise[layout.channels_of(part)])):
             for node, error in errors.items():
                 clock = self.clocks[node]
                 clock.delay, clock.moved = clock.delay + error, True
-            for each in self._references:
+            for each in filter(None, [*self._references, self._of_noise]):
                 each.turn(errors)
 
     def is_due(self, nodes: Iterable[str], index: int) -> bool:
@@ -176,14 +179,20 @@ class Estimator:
             return True
         return node not in self.clocks or self.clocks[node].spread(index) > TRUSTED
 
-    def _note_scatter(self, layout: Layout, off: Array, information: Array) -> None:
-        """On non-stationary signals a fit errs by more than it claims. Clocks wander smoothly."""
-        if self._last and self._last[0] == layout and (rank := np.linalg.matrix_rank(information)):
-            step = off - self._last[1]
-            found = min(step @ information @ step / rank / 2, 10 * self._scatter)
-            self._fits += 1
-            self._scatter = max(self._scatter + (found - self._scatter) / min(self._fits, 8), 1)
-        self._last = layout, off
+    def _fit_noise(self, layout: Layout, noise: Array, both: Reference) -> Fit | None:
+        """For the very nodes that are worth choosing, the two states cancel in `both`."""
+        if noise.shape[1] < 2 * self._frame:
+            return None
+        spectra, known = Spectra.of(_levelled(noise), self._frame, self._frame // 2), self._of_noise
+        if (
+            known
+            and known.layout == layout
+            and (fit := known.fit(layout, spectra, 2)).misfit < MISFIT
+        ):
+            known.learn(spectra, fit.delays)
+            return fit
+        self._of_noise = Reference(layout, spectra, both.sharing, both.tied)
+        return None
 
     def _covering(self, nodes: frozenset[str]) -> Reference | None:
         return next((each for each in self._references if nodes <= each.layout.names), None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.signals.evidence import SURER, SUREST
+from fusion.signals.layout import Layout
 
 FIRST_DRIFT = 50e-6  # the spread among crystals
 DRIFT_WANDER = 1e-8  # over the square root of seconds, as temperature moves a crystal
@@ -46,6 +47,23 @@ class Clock:
         self.covariance += span * (self.drift_variance + wander / 2)
         self.drift_variance += wander
         self.index = index
+
+
+class Scatter:
+    """On non-stationary signals a fit errs by more than it claims. Clocks wander smoothly."""
+
+    def __init__(self) -> None:
+        self.factor = 1.0  # of the variance that the fits claim
+        self._last: tuple[Layout, Array] | None = None
+        self._fits = 0
+
+    def note(self, layout: Layout, innovations: Array, information: Array) -> None:
+        if self._last and self._last[0] == layout and (rank := np.linalg.matrix_rank(information)):
+            step = innovations - self._last[1]
+            found = min(step @ information @ step / rank / 2, 10 * self.factor)
+            self._fits += 1
+            self.factor = max(self.factor + (found - self.factor) / min(self._fits, 8), 1)
+        self._last = layout, innovations
 
 
 def update(clocks: Sequence[Clock], measured: Array, information: Array, span: int) -> None:

@@ -96,9 +96,13 @@ class Reference:
         values = values * known / (1 + values * known * SYSTEMATIC**2)
         return Fit(delays * used, vectors * values @ vectors.T, left, stirred)
 
-    def learn(self, new: Spectra) -> None:
-        """Add aligned spectra of all of its nodes, once there are enough to be worth inverting."""
-        self._pending = pooled(self._pending, new)
+    def learn(self, new: Spectra, delays: Array) -> None:
+        """Add spectra of all of its nodes, once there are enough to be worth inverting.
+
+        They are turned by their fit's delays, or it would follow an error that it should show.
+        """
+        turned = new.matrices * new.turns(delays[owners_of(self.layout)])
+        self._pending = pooled(self._pending, Spectra(turned, new.frames))
         if self._pending.frames >= self.spectra.frames / 2:
             matrices, frames = pooled(self.spectra, self._pending)
             self.spectra, self._inverse = Spectra(matrices, min(frames, MEMORY)), None

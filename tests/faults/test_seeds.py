@@ -16,6 +16,8 @@ RARE = {
     301: "a new scene fits the old reference under wrong delays",
     317: "a sensor that runs away once looks like the target",
     574: "a backlog passes for the usual lag of the nodes in use",
+    712: "the two states cancel in the cross-spectra of a pair that drifts",
+    950: "a chosen node returns to a survey that began without it",
 }
 SEEDS = [*range(24), 28, 33, *RARE]
 

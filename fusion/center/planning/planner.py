@@ -22,7 +22,7 @@ from fusion.center.planning.phases import (
 from fusion.center.planning.reasons import Reason
 from fusion.center.planning.request import Answer, Request
 from fusion.center.planning.schedule import Schedule
-from fusion.center.planning.search import SearchAllowance
+from fusion.center.planning.search import LOOKS, SearchAllowance
 from fusion.center.planning.survey import Survey
 from fusion.center.planning.switching import decide
 from fusion.center.roster import Roster
@@ -232,6 +232,8 @@ class Planner:
                 self._interrupt()  # the first survey starts again, with the newcomers
         elif came:
             self.schedule.note(Reason.RETURN, came)
+            if survey and not self.chosen.intersection(came).issubset(survey.nodes):
+                self._interrupt()  # or it would have to stand aside
         self._met.update(came)
         if survey:
             survey.keep(live)
@@ -317,14 +319,18 @@ class Planner:
         patience = max(0.6 * tuning.survey, 4 * tuning.block) if self.adaptive else self._patience
         away = idle > patience and idle > patience + 4 * max(peers[n].latency for n in survey.nodes)
         broke = not self._affords(survey, 0)
+        if not (away or broke):
+            return None
         survey.starved |= broke
-        return Paused(survey) if away or broke else None
+        survey.barren = 0 if self.searching or self._grew_at > phase.since else survey.barren + 1
+        return Paused(survey)
 
     def _give_up_survey(self, phase: Surveying) -> Resting | None:
         """The state that it needs has been there for long, but its samples have not come."""
         if self.searching or not self._needs_this_state(phase.survey):
             phase.excused_at = self._now
-        if self._now < max(phase.since, phase.excused_at, self._grew_at) + 2 * self._patience:
+        until = max(phase.since, phase.excused_at, self._grew_at) + 2 * self._patience
+        if self._now < until and phase.survey.barren < LOOKS:
             return None
         self.schedule.pass_over(phase.survey)
         return Resting()

@@ -24,6 +24,8 @@ class SearchAllowance:
     def look(self) -> float:
         """The least seconds for which sleepers wake: both states, or nothing comes and goes."""
         episode, first = self._detector.episode, FIRST_LOOK * self._tuning.horizon
+        if self._detector.searched > self._tuning.horizon * self._tuning.rate:
+            return 2 * first  # shorter looks were forgotten before they added up to enough
         # An estimate from a source that has gone may be far too long, and then too dear.
         return 2 * min(episode / self._tuning.rate, first) if episode else first
 

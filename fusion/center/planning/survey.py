@@ -24,6 +24,7 @@ class Survey:
     rounds: int = 0
     spoilt: bool = False
     starved: bool = False  # its credit has run out once, so it costs more than was thought
+    barren: int = 0  # times in a row that its nodes were woken and added nothing
     streamed: int = 0  # samples that all of its nodes have sent, in any state
     limit: float = math.inf  # of those
     needed: dict[Label, int] = field(init=False)

@@ -51,6 +51,12 @@ class StateDetector:
         return round(self.window / latest.states.switching) if latest else None
 
     @property
+    def searched(self) -> int:
+        """The samples for which the present search for a lost source has gone on."""
+        since = self.searching_since if self._scene.latest else None
+        return 0 if since is None else self._scene.windows[-1].start - since
+
+    @property
     def state(self) -> Label | None:
         """The newest guess."""
         return self._open[-1].state if self._open else None
