@@ -22,7 +22,7 @@ from fusion.center.planning.request import Answer, Request
 from fusion.center.reorder import ReorderBuffer
 from fusion.center.roster import Peer, Roster
 from fusion.center.snapshot import Snapshot
-from fusion.center.verdict import ASIDE, Supervisor, Verdict
+from fusion.center.verdict import ASIDE, DEPLETED, Supervisor, Verdict
 from fusion.center.waiting import Waiting, waiting_of
 from fusion.clocks.aligner import ClockAligner, ClockEstimate, ClockStep, Realigned
 from fusion.clocks.delays import Retimed
@@ -156,8 +156,11 @@ class Center:
             # Found states come from the very signals that may have failed: their absence is news.
             lost = self.searching or self._meter.is_overdue(index)
         verdict = self._supervisor.verdict(self.calibrating, lost, self._meter.is_missing(now))
-        aside = not (verdict.warning or self._planner.is_judged(index))
-        return verdict._replace(warning=ASIDE) if aside else verdict
+        if verdict.warning:
+            return verdict
+        if self.filter and any(self.peers[node].health for node in self.filter.layout.nodes):
+            return verdict._replace(warning=DEPLETED)
+        return verdict if self._planner.is_judged(index) else verdict._replace(warning=ASIDE)
 
     def clocks(self, now: float) -> dict[str, ClockEstimate]:
         """Of the nodes that have been measured."""

@@ -13,6 +13,7 @@ CALIBRATING = "still calibrating: the output comes from the best set so far"
 NO_TARGET = "no target found: the choice is no better than chance"
 NO_OUTPUT = "no output: over a third of the last samples are missing"
 ASIDE = "the output is poorer for now: chosen nodes must make way for a survey, for lack of room"
+DEPLETED = "the output is poorer for now: a chosen node cannot be used, and is not yet replaced"
 LOST_TARGET = "no target found lately: nothing comes and goes in the awake nodes as it did"
 
 

@@ -216,7 +216,7 @@ class ClockAligner:
         noise = slice(*(max(i - stop + count, 0) for i in (self._noise.start, self._noise.stop)))
         schedule.measured(stop)
         if searching:
-            jumped = estimator.search(part, samples, middle) if len(part.nodes) > 1 else {}
+            jumped = estimator.search(part, samples, middle, noise) if len(part.nodes) > 1 else {}
             if jumped is None:  # a second window will tell, unless all is well again by then
                 return
             yield from (ClockStep(node, seconds) for node, seconds in jumped.items() if seconds)

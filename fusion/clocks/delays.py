@@ -51,8 +51,13 @@ class Delay:
 
 
 class Delays:
-    def __init__(self, tuning: Tuning, move: Callable[[str, int], bool] | None = None) -> None:
-        """move: takes a change of a node's shift to where it is applied, and tells if it could."""
+    def __init__(
+        self, tuning: Tuning, move: Callable[[str, int, bool], bool] | None = None
+    ) -> None:
+        """move: takes a change of a node's shift to where it is applied, and tells if it could.
+
+        Its last argument is whether the node's usual lag is known.
+        """
         self._rate, self._move = tuning.rate, move
         self._slack, self._wait = SLACK * tuning.rate, tuning.wait * tuning.rate
         self._window = max(self._slack, 2 * tuning.block_samples)
@@ -150,9 +155,9 @@ class Delays:
         return bool(self._aligner and self._aligner.confirmed(node) >= since)
 
     def _moved(self, node: str, move: int) -> bool:
-        if self._move and not self._move(node, move):
-            return False
         delay = self._nodes[node]
+        if self._move and not self._move(node, move, delay.usual is not None):
+            return False
         delay.shift += move
         delay.lag, delay.least, delay.opened = delay.lag - move, math.inf, delay.opened + move
         delay.odd_since, delay.doubted = None, 0

@@ -11,7 +11,7 @@ import scipy.ndimage
 from fusion.arrays import Array
 from fusion.clocks.kalman import FIRST_DRIFT, LEAST_SHIFT, Clock, Scatter, update
 from fusion.clocks.nulls import NoiseNulls
-from fusion.clocks.reference import SYSTEMATIC, Fit, Reference, Spectra, owners_of
+from fusion.clocks.reference import SYSTEMATIC, Fit, Reference, Spectra, owners_of, pooled
 from fusion.clocks.search import Search, quiet_stressed
 from fusion.signals.evidence import LOUDER, SURE, SURER, SUREST
 from fusion.signals.layout import Layout
@@ -77,14 +77,16 @@ class Estimator:
             clock.advance(middle, self._rate)
         scatter.note(layout, measured - [clock.delay for clock in clocks], fit.information)
         information = fit.information / scatter.factor
-        shown = compress(layout.nodes, information.diagonal() * DUE**2 > 2)
+        shown = compress(layout.nodes, _shown(information))
         self.confirmed |= dict.fromkeys(reference.tied.intersection(shown), middle)
         self._update(clocks, measured, information, aligned.shape[1])
         if layout.names == reference.layout.names:
             reference.learn(spectra, fit.delays)
         return True
 
-    def search(self, layout: Layout, aligned: Array, middle: int) -> dict[str, float] | None:
+    def search(
+        self, layout: Layout, aligned: Array, middle: int, noise: slice = slice(0)
+    ) -> dict[str, float] | None:
         """As `follow`, over the whole range. Returns the nodes that moved; None if in doubt.
 
         Each comes with the seconds by which its clock has jumped, or 0 if that is not sure.
@@ -94,11 +96,18 @@ class Estimator:
         settled, kept = self._settled(layout, aligned, middle)
         search = Search(aligned, owners, self.reach)
         moves, shares, same_scene = search.delays(settled, self._lags), search.shares, False
+        if not moves.any() and 2 * aligned[:, noise].shape[1] >= self.window:
+            in_noise = Search(aligned[:, noise], owners, self.reach)
+            moves = in_noise.delays(settled, self._lags)
+            search = in_noise if in_noise.shares.sum() > shares.sum() else search
+            shares = search.shares
         if shares.any() and not moves.any():
             moves = Search(quiet_stressed(aligned), owners, 1).delays(settled | ~shares, self._lags)
         if reference := self._covering(layout.names):
             fit = reference.fit(layout, self._spectra(aligned, moves[owners]), 4)
-            if same_scene := self._explains(fit):
+            # A reference that says nothing of the delays fits any of them.
+            knows = _shown(fit.information)[moves != 0].all()
+            if same_scene := self._explains(fit) and knows:
                 moves += fit.delays
                 # That far, the reference measures better than a search, and with no bias.
                 if np.ptp(moves) < 2 * LEAST_STEP and self.follow(layout, aligned, middle):
@@ -119,6 +128,8 @@ class Estimator:
             return None
         else:  # an artefact or a new source can look like a jump, but hardly like one twice
             earlier = np.array([before.get(node, np.inf) for node in layout.nodes])
+            if (both := np.isfinite(earlier)).any():  # the common time may have gone with others
+                earlier += np.median((moves - earlier)[both])
             leaps &= np.abs(moves) > 2 * LEAST_STEP  # else the new reference would keep the error
             moves[leaps & (np.abs(moves - earlier) >= LEAST_STEP / 2)] = 0
         moves *= shares & ~settled & (np.abs(moves).max() > LEAST_SHIFT)
@@ -184,11 +195,10 @@ class Estimator:
         if noise.shape[1] < 2 * self._frame:
             return None
         spectra, known = Spectra.of(_levelled(noise), self._frame, self._frame // 2), self._of_noise
-        if (
-            known
-            and known.layout == layout
-            and (fit := known.fit(layout, spectra, 2)).misfit < MISFIT
-        ):
+        fit = known.fit(layout, spectra, 2) if known and known.layout == layout else None
+        if known and fit and known.spectra.frames < FRAMES:  # it would hold its own error for good
+            spectra = pooled(known.spectra, spectra)
+        elif known and fit and fit.misfit < MISFIT:
             known.learn(spectra, fit.delays)
             return fit
         self._of_noise = Reference(layout, spectra, both.sharing, both.tied)
@@ -235,6 +245,11 @@ class Estimator:
             turned = np.fft.rfft(samples) * np.exp(1j * np.outer(delays, omega))
             samples = np.fft.irfft(turned, samples.shape[1])[:, edge:-edge]
         return Spectra.of(samples, self._frame, self._frame // 4)
+
+
+def _shown(information: Array) -> Array:
+    """`(nodes,)`: whether a fit has measured each delay."""
+    return information.diagonal() * DUE**2 > 2
 
 
 def _levelled(samples: Array) -> Array:

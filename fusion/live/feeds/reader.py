@@ -42,9 +42,9 @@ class Reader:
         node = self._device_of.get(node, node)
         return self._nodes[node].resampler.measured_rate if node in self._nodes else 0.0
 
-    def move(self, node: str, samples: int) -> bool:
+    def move(self, node: str, samples: int, known: bool) -> bool:
         """Correct a device's stamps by so many samples, if they are what times it."""
-        return node in self._nodes and self._nodes[node].move(samples / self._table.rate)
+        return node in self._nodes and self._nodes[node].move(samples / self._table.rate, known)
 
     def forget(self, node: str) -> None:
         device = self._device_of.pop(node, node)

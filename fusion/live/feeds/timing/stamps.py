@@ -73,7 +73,6 @@ class StampTimer:
         self._line = ArrivalLine(self._period, CONGESTION)
         self._own_pace = False  # the line gives the times, and not the mapping
         self._behind = 0.0  # seconds by which its messages are always late
-        self._fell_behind = False  # they were not at first, so its clock may have been set back
         self._set_back = False  # its clock was, so old stamps do not mean late messages
         self._repeated = 0.0  # seconds of old stamps in a row
         self.jump: float | None = None  # seconds, as in `Retimed`; for the caller to take
@@ -103,13 +102,14 @@ class StampTimer:
                 self._take(stamps[start:stop], rows[start:stop], now)
                 start = stop
 
-    def correct(self, seconds: float) -> bool:
+    def correct(self, seconds: float, known: bool) -> bool:
         """Take its stamps as so much later. A device that is timed by its own arrivals needs none.
 
         So its drift never takes it off the mapping that it shares with others.
+        known: it has had another lag before, so if it seems late, its clock may have been set back.
         """
         shared = self._mapping if not (self._own_pace or self._trial) else None
-        makes_up = self._fell_behind and 0 < seconds < 2 * self._behind
+        makes_up = known and 0 < seconds < 2 * self._behind
         if not (shared and (makes_up or shared.moves(self._line, seconds))):
             return False
         self._added += seconds / self._unit
@@ -217,7 +217,6 @@ class StampTimer:
         return self._mappings.ahead_of(time, lag) if is_late else None
 
     def _join(self, mapping: ClockMap, time: float, lag: float) -> None:
-        self._fell_behind |= mapping is self._mapping and not self._behind
         self._mapping, self._tolerance = mapping, self._mappings.tolerance(time)
         if not self._own_pace:
             self._behind = late if (late := lag - mapping.offset) > self._tolerance else 0.0

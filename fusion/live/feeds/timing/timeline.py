@@ -80,8 +80,8 @@ class Timeline:
         borne_out = 1 / RATE_RANGE < self.resampler.measured_rate / self._rate < RATE_RANGE
         return None if stamped and borne_out else self._rate_check.other_rate
 
-    def move(self, seconds: float) -> bool:
-        return self._kind.kind == "clock" and self._by_stamp.correct(seconds)
+    def move(self, seconds: float, known: bool) -> bool:
+        return self._kind.kind == "clock" and self._by_stamp.correct(seconds, known)
 
     def _is_copy(self, stamps: list[float], rows: list[Row], now: float) -> bool:
         if not stamps:
