@@ -93,6 +93,11 @@ class ClockAligner:
         return self.estimator.confirmed.get(node, -math.inf)
 
     @property
+    def searching(self) -> bool:
+        """The samples have stopped fitting, and a search waits for its window to fill."""
+        return self._schedule.searching
+
+    @property
     def awaited(self) -> int | None:
         """The next sample, if earlier ones are held back for it."""
         return self._spans[-1].stop if self._spans else None

@@ -131,7 +131,10 @@ class Delays:
         self._review(round(now * self._rate))
         if abs(delay.lag - before) > AGREE * self._rate:  # a backlog builds up, or drains
             return None
-        if jumped := not -self._slack < delay.lag < self._slack + self._wait:
+        jumped, placed = not self._is_timely(delay.lag), delay.shift + delay.handed_over
+        if jumped and self._is_timely(delay.lag + placed):  # it counts from 1970 after all
+            move = -placed
+        elif jumped:
             alone = abs(self._common) < self._slack / 2  # else all have drifted this far together
             usual = self._lag if delay.usual is None else delay.usual + alone * self._common
             move = round(delay.lag - usual)
@@ -140,8 +143,11 @@ class Delays:
             move = self._by_arrival(node, stop, count)
         if not (move and self._moved(node, move)):
             return None
-        delay.dated &= not jumped
+        delay.dated = move == -placed if jumped else delay.dated
         return Retimed(node, start + move, -move / self._rate * jumped)
+
+    def _is_timely(self, lag: float) -> bool:
+        return -self._slack < lag < self._slack + self._wait
 
     def _measured(self, node: str, index: int) -> float:
         return self._aligner.delay(node, index) if self._aligner else 0.0
@@ -171,7 +177,7 @@ class Delays:
         lags, changes, shown = list[float](), list[float](), list[float]()
         stuck = list[int]()  # the delays that could not be handed over
         for node, delay in self._nodes.items():
-            if delay.opened > lately and -self._slack < delay.lag < self._slack + self._wait:
+            if delay.opened > lately and self._is_timely(delay.lag):
                 lags.append(lag := delay.lag + self._measured(node, index))
                 stuck.append(self._excess(node, index))
                 recent = index - self._aligner.window if self._aligner else index

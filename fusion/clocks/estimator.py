@@ -67,7 +67,7 @@ class Estimator:
         clear = fit.delays * (fit.delays**2 * information.diagonal() > SUREST**2)
         if not self._explains(fit) or np.ptp(clear) > 0.5 + SUREST * min(spread, 0.5):
             return False
-        self._suspected = {}
+        self._take_suspicion(layout)
         self._usual += (max(fit.misfit, 1) - self._usual) / 8
         scatter, in_noise = self._scatter, self._fit_noise(layout, aligned[:, noise], reference)
         if in_noise and in_noise.information.trace() > SURE**2 * fit.information.trace():
@@ -120,7 +120,7 @@ class Estimator:
             moves -= min(ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1], key=abs)
         spreads = [c.spread(middle) if (c := self.clocks.get(n)) else np.inf for n in layout.nodes]
         leaps = np.abs(moves) > SUREST * np.array(spreads)  # that drift cannot explain
-        before, self._suspected = self._suspected, {}
+        before = self._take_suspicion(layout)
         if same_scene:
             moves[leaps & (np.abs(moves) < 2 * LEAST_STEP)] = 0  # `follow` reaches that far
         elif not before and (reference or any(leaps & (np.abs(moves) > 2 * LEAST_STEP))):
@@ -203,6 +203,13 @@ class Estimator:
             return fit
         self._of_noise = Reference(layout, spectra, both.sharing, both.tied)
         return None
+
+    def _take_suspicion(self, layout: Layout) -> dict[str, float]:
+        """Only all of its nodes can bear it out or end it, so it may wait for the next survey."""
+        if not self._suspected.keys() <= layout.names:
+            return {}
+        suspected, self._suspected = self._suspected, {}
+        return suspected
 
     def _covering(self, nodes: frozenset[str]) -> Reference | None:
         return next((each for each in self._references if nodes <= each.layout.names), None)

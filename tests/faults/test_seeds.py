@@ -18,6 +18,8 @@ RARE = {
     574: "a backlog passes for the usual lag of the nodes in use",
     712: "the two states cancel in the cross-spectra of a pair that drifts",
     950: "a chosen node returns to a survey that began without it",
+    2809: "the center starts in a backlog, and takes Unix time for an uptime",
+    2839: "each survey is too short for two searches of the delays",
 }
 SEEDS = [*range(24), 28, 33, *RARE]
 

@@ -229,13 +229,20 @@ def test_a_node_at_another_rate_stays_out_until_it_has_the_right_one(play, statu
 @both_kinds
 @pytest.mark.parametrize("seconds", [0.08, -0.5, 0.9, 40])
 def test_a_clock_that_jumps_by_any_amount_is_lined_up_again(play, devices, seconds):
-    run = play(1300, Trouble("jump", 400, math.inf, size=seconds), devices=devices, nodes=4)
+    run = play(1100, Trouble("jump", 400, math.inf, size=seconds), devices=devices, nodes=4)
     assert run.regret_db() < 1.5
 
 
 def test_a_restart_keeps_the_delays_that_drift_has_built_up(play):
     run = play(2300, Trouble("restart", 2200, 5), ppm=150, nodes=3, model="lags = 2")
     assert any(map(run.hub.feed.delays.shift, run.chosen)) and run.regret_db(4) < 2
+
+
+def test_there_is_a_warning_until_a_chosen_node_is_replaced(play):
+    run = play(110, Trouble("fail", 100, 60), Trouble("die", 101))
+    assert "a chosen node cannot be used" in run.view().warning
+    run.run(300)
+    assert not run.view().warning and run.regret_db() < 1.5
 
 
 def test_chosen_nodes_that_make_way_under_peak_are_no_collapse(play, caplog):

@@ -308,7 +308,10 @@ class Planner:
         return Resting() if phase.survey.spoilt else None
 
     def _select_when_enough(self, phase: WithSurvey) -> Selecting | None:
-        return self._request(phase.survey) if phase.survey.enough else None
+        """Sleepers stay for a search of the delays, or a wrong one would rule them out for good."""
+        clocks, survey = self._intake.clocks, phase.survey
+        stay = isinstance(phase, Surveying) and survey.samples and clocks and clocks.searching
+        return self._request(survey) if survey.enough and not stay else None
 
     def _pause(self, phase: Surveying) -> Paused | None:
         """The credit is spent, or the state that is still needed stays away."""
