@@ -36,9 +36,11 @@ def one_thread() -> None:
 def seeds(targets: Targets, first: int, count: int) -> None:
     times, failed = [], 0
     with ProcessPoolExecutor(initializer=one_thread) as pool:
-        for outcome in pool.map(check_seed, range(first, first + count)):
+        numbers = range(first, first + count)
+        for seed, outcome in zip(numbers, pool.map(check_seed, numbers), strict=True):
             failed += bool(outcome.violations)
-            times += [outcome.recovered_after] * (outcome.recovered_after is not None)
+            if outcome.recovered_after is not None and draw(seed).troubles:
+                times.append(outcome.recovered_after)
             for words in outcome.violations:
                 print(words, flush=True)
     half, most, longest = np.quantile(times, [0.5, 0.9, 1])
@@ -58,7 +60,8 @@ def replay(seed: int) -> None:
 
 class Day(NamedTuple):
     regret_db: float  # in an hour with all nodes there
-    megabytes: float
+    megabytes: float  # of all but the record
+    record: float  # megabytes of what is kept for the report, which has a bound of its own
     seconds: float  # of processor time, for one second of one stream
 
 
@@ -97,7 +100,8 @@ def seven_days(devices: bool) -> tuple[float, list[Day]]:
             began, streamed = time.process_time(), run.stream_seconds
             run.run(day * DAY - run.time)
             seconds = (time.process_time() - began) / (run.stream_seconds - streamed)
-            days.append(Day(run.regret_db(cycles), held_megabytes(run.hub), seconds))
+            held, record = held_megabytes(run.hub), held_megabytes(run.hub.monitor)
+            days.append(Day(run.regret_db(cycles), held - record, record, seconds))
         run.close()
     return first, days
 
@@ -109,7 +113,8 @@ def week(targets: Targets) -> None:
         print(f"{kind}: {first:.2f} dB under the best set in the first hour")
         for number, day in enumerate(days, 1):
             print(
-                f"  day {number}: {day.regret_db:.2f} dB, {day.megabytes:.2f} MB, "
+                f"  day {number}: {day.regret_db:.2f} dB, {day.megabytes:.2f} MB and "
+                f"{day.record:.2f} MB of record, "
                 f"{1e6 * day.seconds:.0f} µs for a second of one stream"
             )
         targets.at_most(f"{kind}, dB lost since the first hour", days[-1].regret_db - first, 1)

@@ -132,8 +132,9 @@ class Delays:
         if abs(delay.lag - before) > AGREE * self._rate:  # a backlog builds up, or drains
             return None
         jumped, placed = not self._is_timely(delay.lag), delay.shift + delay.handed_over
-        if jumped and self._is_timely(delay.lag + placed):  # it counts from 1970 after all
-            move = -placed
+        nearer = not delay.dated and abs(delay.lag + placed) < abs(delay.lag)
+        if (jumped or nearer) and self._is_timely(delay.lag + placed):
+            move, jumped = -placed, True  # it counts from 1970 after all
         elif jumped:
             alone = abs(self._common) < self._slack / 2  # else all have drifted this far together
             usual = self._lag if delay.usual is None else delay.usual + alone * self._common

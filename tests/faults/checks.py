@@ -93,14 +93,16 @@ class Watch:
             self.fail("bounds", f"{run.commands} commands")
 
 
-def recovery_time(plan, nodes, budget):
+def recovery_time(run):
     """In seconds: the longest debt, and the time to save for three surveys of all nodes.
 
     A survey takes four times the seconds that it needs of one state. Where the states have to be
-    found first, it takes twice that.
+    found first, it takes twice that. A calibration may have made it longer than the default.
     """
-    streamed = 3 * 4 * plan.survey * (1 + plan.found) * nodes
-    return 600 + streamed / (0.25 * budget)
+    center = run.hub.center
+    survey = center.calibrated.survey / run.plan.rate if center else run.plan.survey
+    streamed = 3 * 4 * survey * (1 + run.plan.found) * len(run.nodes)
+    return 600 + streamed / (0.25 * run.budget)
 
 
 def check(plan):
@@ -122,7 +124,6 @@ def _follow(watch):
     calm_at = plan.calm_at if plan.troubles else SOUND_RUN * plan.survey
     while run.time < calm_at:
         watch.episode()
-    allowed = recovery_time(plan, len(run.nodes), run.budget)
     since, streamed = run.time, run.stream_seconds
     scored, good_since = (2 * CYCLES + 2) * plan.episode, math.inf
     while run.time < good_since + scored:  # once is luck, so it must last
@@ -131,7 +132,7 @@ def _follow(watch):
         sure = watch.view and watch.view.verdict not in ("collapsed", "no output", "calibrating")
         if sure and run.time >= calm_at + scored and run.regret_db(CYCLES) <= SHORT:
             good_since = min(good_since, run.time)
-        elif run.time > calm_at + allowed + scored:
+        elif run.time > calm_at + scored + recovery_time(run):
             state = watch.view.warning or watch.view.waiting_for or watch.view.verdict
             watch.fail("recovery", f"{run.regret_db(CYCLES):.1f} dB under the best set; {state}")
             return None
