@@ -88,14 +88,13 @@ class ClockAligner:
         """In samples, even if that is beyond reach."""
         return clock.shift(index) if (clock := self.estimator.clocks.get(node)) else 0.0
 
+    def awaits_search(self, index: int) -> bool:
+        """The samples have stopped fitting, and the window of a search should soon be full."""
+        return self._schedule.waits_for_more(index - self.margin)
+
     def confirmed(self, node: str) -> float:
         """The last sample at which the signals showed that a node's delay is right."""
         return self.estimator.confirmed.get(node, -math.inf)
-
-    @property
-    def searching(self) -> bool:
-        """The samples have stopped fitting, and a search waits for its window to fill."""
-        return self._schedule.searching
 
     @property
     def awaited(self) -> int | None:

@@ -37,6 +37,7 @@ class Estimator:
         self._references: list[Reference] = []  # of the nodes in use, and of the last search
         self.confirmed: dict[str, int] = {}  # the last sample at which signals showed its delay
         self._of_noise: Reference | None = None  # of the nodes that are awake, in that state alone
+        self._led_by_noise: Layout | None = None  # these nodes, whose delays that says more about
         self._scatter, self._noise_scatter = Scatter(), Scatter()
         self._suspected: dict[str, float] = {}  # moves that one search has found
         self._misfit = self._usual = 1.0  # the last, and the usual one
@@ -69,9 +70,14 @@ class Estimator:
             return False
         self._take_suspicion(layout)
         self._usual += (max(fit.misfit, 1) - self._usual) / 8
-        scatter, in_noise = self._scatter, self._fit_noise(layout, aligned[:, noise], reference)
-        if in_noise and in_noise.information.trace() > SURE**2 * fit.information.trace():
+        if in_noise := self._fit_noise(layout, aligned[:, noise], reference):
+            leads = in_noise.information.trace() > SURE * fit.information.trace()
+            self._led_by_noise = layout if leads else None
+        scatter = self._scatter
+        if self._led_by_noise == layout and in_noise:
             fit, scatter = in_noise, self._noise_scatter
+        elif self._led_by_noise == layout and spread < DUE / 2:  # this fit would only mislead
+            return True
         measured = self.shifts(layout.nodes, middle) + fit.delays
         for clock in clocks:
             clock.advance(middle, self._rate)

@@ -6,7 +6,7 @@ import pytest
 
 from faults import checks
 from faults.plan import NODE_TROUBLES, OTHER_TROUBLES, Plan, Trouble, draw
-from fusion.center.planning.planner import Planner
+from fusion.center.adaptive import AdaptiveFilter
 from fusion.center.verdict import Supervisor, Verdict
 
 RARE = {
@@ -40,7 +40,7 @@ def test_these_seeds_have_every_trouble_in_every_kind_of_network():
     [
         (Supervisor, "verdict", lambda *_: Verdict("target found", "", 20.0), "honesty"),
         (Supervisor, "verdict", lambda *_: Verdict("no target", "none", 0.0), "false alarm"),
-        (Planner, "_read_news", lambda *_: None, "recovery"),
+        (AdaptiveFilter, "hand_over", lambda old, *_: old, "recovery"),
     ],
 )
 def test_the_checks_catch_a_center_that_breaks_them(monkeypatch, owner, name, broken, violation):

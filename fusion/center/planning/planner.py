@@ -310,7 +310,8 @@ class Planner:
     def _select_when_enough(self, phase: WithSurvey) -> Selecting | None:
         """Sleepers stay for a search of the delays, or a wrong one would rule them out for good."""
         clocks, survey = self._intake.clocks, phase.survey
-        stay = isinstance(phase, Surveying) and survey.samples and clocks and clocks.searching
+        awake = isinstance(phase, Surveying) and survey.samples
+        stay = awake and clocks and clocks.awaits_search(self._index)
         return self._request(survey) if survey.enough and not stay else None
 
     def _pause(self, phase: Surveying) -> Paused | None:
