@@ -68,14 +68,14 @@ def _require_output(run: Simulation) -> None:
             "three times while the nodes stream: docs/states.md says what can be found"
         )
     fix = f"Raise duration or lower fusion.survey (now {run.tuning.survey:g} s of each state)"
-    if outages := [e.at for e in run.scenario.event if e.kind == "outage" and e.at < run.time]:
-        fix = f"The outage at {min(outages):g} s has held it up: shorten that, or raise duration"
-    elif found:
+    if found:
         fix = f"The states were first found at {found.first_found:g} s. {fix}"
     elif not (seen := _states(run)) - {None}:
         fix = f"So far no sample has had a state: check what sets it, or {AUTO}"
     elif only := one_state(seen):
         fix = f"So far {only}: raise duration, or check what sets the state, or {AUTO}"
+    if outages := [e.at for e in run.scenario.event if e.kind == "outage" and e.at < run.time]:
+        fix = f"The outage at {min(outages):g} s may have held it up. {fix}"
     raise InputError(
         f"the run ended at {run.time:g} s, before the first selection gave any output; it "
         f"was waiting for {waiting}. {fix}"

@@ -32,6 +32,7 @@ from fusion.health.judgement import Fault, Health
 from fusion.intake import Finding, Intake
 from fusion.protocol.messages import Block, Command, Found, Message, Selection, State, Status
 from fusion.settings import Tuning
+from fusion.signals.layout import Layout
 from fusion.signals.models import model_for
 from fusion.signals.models.interface import Filter, Filtered
 from fusion.signals.segment import Segment
@@ -139,7 +140,7 @@ class Center:
         if not adaptive or not adaptive.usable:
             return None
         expected_db = self._supervisor.expected_db
-        return Snapshot.of(self._roster.layout, adaptive, self._intake, expected_db)
+        return Snapshot.of(self.lasting, adaptive, self._intake, expected_db)
 
     def restore(self, snapshot: Snapshot, now: float) -> None:
         """Go on from an earlier run, whose settings may have been others."""
@@ -173,6 +174,12 @@ class Center:
     @property
     def peers(self) -> Mapping[str, Peer]:
         return self._roster.peers
+
+    @property
+    def lasting(self) -> Layout:
+        """The nodes to remember. One that has come back with other channels is new to a restart."""
+        changed = {name for name, fault in self.faults.items() if fault == Fault.CHANNELS}
+        return self._roster.layout.only(self.peers.keys() - (changed - self._planner.in_use))
 
     @property
     def faults(self) -> dict[str, Fault]:
@@ -291,7 +298,7 @@ class Center:
             self._meter.published(output, segment.stop, now)
             yield self._synthesis(output)
         for known in self._intake.training_data(segment):
-            if self._planner.is_judged(known.index) and self._meter.count(known):
+            if self._meter.count(known, self._planner.is_judged(known.index)):
                 self._supervise()
             self._planner.learn(known)
 

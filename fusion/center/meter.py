@@ -78,12 +78,12 @@ class Meter:
     def is_missing(self, now: float) -> bool:
         return self._was_missing or now > self._covered + self._patience
 
-    def count(self, segment: Segment) -> bool:
+    def count(self, segment: Segment, judged: bool = True) -> bool:
         """Takes each segment once its state is known. Returns whether an episode has ended."""
         waiting = self._waiting
         while waiting and waiting[0][0] <= segment.index:
             waiting.popleft()
-        if not (segment.trains and segment.state and waiting):
+        if not (judged and segment.trains and segment.state and waiting):
             return False
         (stop, output), state = waiting[0], segment.state
         if output.index > segment.index:

@@ -58,7 +58,7 @@ class Supervisor:
         self.unchecked_since = None
 
     def measured(self, reading: Reading | None) -> None:
-        """A shortfall begins on sure evidence, and lasts until the mean is back."""
+        """A shortfall begins on sure evidence, and lasts until all last episodes are back."""
         was_short, self._reading, self._promised = self._promised is not None, reading, None
         if not reading:
             return
@@ -76,7 +76,7 @@ class Supervisor:
             self._promised = promised
 
     def verdict(self, calibrating: bool, lost: bool, missing: bool) -> Verdict:
-        """lost: found states have ceased. missing: most of the output is."""
+        """lost: found states have ceased. missing: much of the output is."""
         if missing:
             return Verdict("no output", NO_OUTPUT, self.expected_db)
         measured = self._reading.mean if self._reading and not lost else None

@@ -84,13 +84,19 @@ class Delays:
         """In seconds: what belongs to the aligner's offset of this node, but is no longer in it."""
         return delay.handed_over / self._rate if (delay := self._nodes.get(node)) else 0.0
 
+    def lasting(self, node: str) -> int:
+        """The samples of a node's delay that a new run would not find from its first arrival."""
+        delay = self._nodes.get(node, Delay())
+        is_dated = delay.dated or self._is_timely(delay.shift + (delay.usual or 0))
+        return -delay.shift if is_dated else delay.handed_over
+
     def locate(self, index: int, now: float) -> int | None:
         """The center's index for a recent one on an unknown node's counter, or on Unix time.
 
         A counter that several nodes share is the likeliest, and else the one that fits best.
         """
-        shares = Counter([0, *(delay.shift for delay in self._nodes.values())])
-        shares[0] = max(shares[0] - 1, 1)
+        counters = (0 if d.dated else d.shift + d.handed_over for d in self._nodes.values())
+        shares = Counter(counters) | Counter([0])
         off = {shift: abs(index + shift - now * self._rate) for shift in shares}
         fits = [shift for shift in shares if off[shift] <= 2 * (self._slack + self._wait)]
         return index + min(fits, key=lambda shift: (-shares[shift], off[shift])) if fits else None

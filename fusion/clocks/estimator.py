@@ -40,6 +40,7 @@ class Estimator:
         self._led_by_noise: Layout | None = None  # these nodes, whose delays that says more about
         self._scatter, self._noise_scatter = Scatter(), Scatter()
         self._suspected: dict[str, float] = {}  # moves that one search has found
+        self._suspected_at = 0
         self._misfit = self._usual = 1.0  # the last, and the usual one
 
     def shifts(self, nodes: tuple[str, ...], index: float) -> Array:
@@ -126,18 +127,22 @@ class Estimator:
             moves -= min(ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1], key=abs)
         spreads = [c.spread(middle) if (c := self.clocks.get(n)) else np.inf for n in layout.nodes]
         leaps = np.abs(moves) > SUREST * np.array(spreads)  # that drift cannot explain
-        before = self._take_suspicion(layout)
+        fresh, before = middle < self._suspected_at + 2 * self.window, self._take_suspicion(layout)
+        earlier = np.array([before.get(node, np.inf) for node in layout.nodes])
+        if (both := np.isfinite(earlier)).any():  # the common time may have gone with others
+            earlier += np.median((moves - earlier)[both])
+        far = np.abs(moves) > 2 * LEAST_STEP  # `follow` reaches less
+        # An artefact or a new source can look like a jump, but hardly like one twice.
+        unproved = leaps & far & (np.abs(moves - earlier) >= LEAST_STEP / 2)
         if same_scene:
-            moves[leaps & (np.abs(moves) < 2 * LEAST_STEP)] = 0  # `follow` reaches that far
-        elif not before and (reference or any(leaps & (np.abs(moves) > 2 * LEAST_STEP))):
+            moves[leaps & ~far] = 0
+        elif (reference and not before) or (unproved.any() and not (before and fresh)):
             self._suspected = dict(zip(layout.nodes, moves.tolist(), strict=True))
+            self._suspected_at = middle
             return None
-        else:  # an artefact or a new source can look like a jump, but hardly like one twice
-            earlier = np.array([before.get(node, np.inf) for node in layout.nodes])
-            if (both := np.isfinite(earlier)).any():  # the common time may have gone with others
-                earlier += np.median((moves - earlier)[both])
-            leaps &= np.abs(moves) > 2 * LEAST_STEP  # else the new reference would keep the error
-            moves[leaps & (np.abs(moves - earlier) >= LEAST_STEP / 2)] = 0
+        else:
+            leaps &= far  # else the new reference would keep the error
+            moves[unproved] = 0
         moves *= shares & ~settled & (np.abs(moves).max() > LEAST_SHIFT)
 
         measured, clocks = self.shifts(layout.nodes, middle) + moves, []

@@ -237,12 +237,12 @@ class Hub:
         self._kept, center = (self._to_keep, self._now), self.center
         if not center or (not (snapshot := center.snapshot()) and center.filter):
             return None
-        nodes = {name: peer.channels for name, peer in center.peers.items()}
+        nodes = dict(zip(center.lasting.nodes, center.lasting.channels, strict=True))
         delays = self.feed.delays
         lags = {name: seconds for name, seconds in delays.usual.items() if name in nodes}
         if snapshot:  # the next run begins with no shifts, so each whole delay is the aligner's
             for name, clock in snapshot.clocks.items():
-                clock.delay += delays.handed_over(name) * center.tuning.rate
+                clock.delay += delays.lasting(name)
         else:  # a sleeper of the last run may be yet to answer
             nodes = self._former | nodes
         return saved.Saved(self._about, nodes, snapshot, self._meanings, lags).dump()

@@ -101,6 +101,7 @@ def recovery_time(run):
     """
     center = run.hub.center
     survey = center.calibrated.survey / run.plan.rate if center else run.plan.survey
+    survey = min(survey, 5 * run.plan.survey)  # the center must not set its own deadline freely
     streamed = 3 * 4 * survey * (1 + run.plan.found) * len(run.nodes)
     return 600 + streamed / (0.25 * run.budget)
 

@@ -238,6 +238,23 @@ def test_a_restart_keeps_the_delays_that_drift_has_built_up(play):
     assert any(map(run.hub.feed.delays.shift, run.chosen)) and run.regret_db(4) < 2
 
 
+def test_a_restart_does_not_bring_back_a_drift_that_was_set_right(play):
+    run = play(1500, ppm=150, nodes=2, model="lags = 2")
+    for node in run.nodes:
+        node.jump((1 - node.pace) * run.time, run.time)
+    run.run(300)
+    run.strike(Trouble("restart", run.time, 5))
+    run.run(45)
+    assert run.regret_db(2) < 3
+
+
+def test_a_state_on_unix_time_is_not_moved_by_the_nodes_drift(play):
+    run = play(1500, ppm=150, nodes=2)
+    state = State(state="target", index=round(20 * run.now) - 10)
+    assert any(map(run.hub.feed.delays.shift, run.chosen))
+    assert run.hub.feed.index_of(state, run.now) == state.index
+
+
 def test_there_is_a_warning_until_a_chosen_node_is_replaced(play):
     run = play(110, Trouble("fail", 100, 60), Trouble("die", 101))
     assert "a chosen node cannot be used" in run.view().warning
@@ -250,6 +267,7 @@ def test_chosen_nodes_that_make_way_under_peak_are_no_collapse(play, caplog):
     assert "must make way" in caplog.text and "collapsed" not in caplog.text
     view = run.view()
     assert not view.warning and view.expected_db == pytest.approx(view.measured_db, abs=3)
+    assert len(run.hub.center._meter._waiting) < 10
 
 
 @both_kinds
@@ -284,6 +302,10 @@ def test_a_node_that_returns_with_other_channels_is_not_called_silent(play, capl
         run.hub.receive(*run.hub.wire.encode(block), False, run.now)
         run.run(1)
     assert faults(run) == {node.name: "other channels"} and "silent" not in caplog.text
+    run.run(20)
+    run.strike(Trouble("restart", run.time, 2))
+    run.run(3)
+    assert run.chosen and node.name not in run.hub.center.peers
 
 
 def test_a_required_node_at_another_rate_holds_the_start(play):
