@@ -30,8 +30,7 @@ def quiet_stressed(samples: Array) -> Array:
 
     A target that comes and goes otherwise hides what a small delay costs while it is away.
     """
-    samples = samples - samples.mean(axis=1, keepdims=True)
-    samples /= np.maximum(samples.std(axis=1, keepdims=True), 1e-100)
+    samples = _standardised(samples)
     inverse = np.linalg.inv(samples @ samples.T / samples.shape[1] + FLOOR * np.eye(len(samples)))
     residual = inverse[inverse.diagonal().argmax()] @ samples
     power = scipy.ndimage.uniform_filter1d(residual**2, samples.shape[1] // PARTS)
@@ -43,8 +42,7 @@ class Search:
 
     def __init__(self, samples: Array, owners: Indices, reach: int) -> None:
         """samples: `(channels, count)`. owners: each channel's node. reach: the largest delay."""
-        samples = samples - samples.mean(axis=1, keepdims=True)
-        samples /= np.maximum(samples.std(axis=1, keepdims=True), 1e-100)
+        samples = _standardised(samples)
         self._owners, self._reach, count = owners, reach, samples.shape[1]
         # Mirrored ends keep a shift in the frequency domain from ringing into the middle.
         self._size = scipy.fft.next_fast_len(count + 32, real=True)
@@ -172,6 +170,12 @@ class Search:
             cost, delays[free], jac=True, method="L-BFGS-B", bounds=bounds, options=options
         ).x
         return trial
+
+
+def _standardised(samples: Array) -> Array:
+    """Of a constant channel nothing is left, not even the rounding error of its mean."""
+    off = (samples - samples.mean(axis=1, keepdims=True)) * (np.ptp(samples, axis=1) > 0)[:, None]
+    return off / np.maximum(off.std(axis=1, keepdims=True), 1e-100)
 
 
 def _minima(values: Array) -> tuple[Array, Array]:

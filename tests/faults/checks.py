@@ -150,6 +150,9 @@ def _follow(watch):
 def check_seed(seed):
     """The violations say how to replay the seed."""
     logging.getLogger("wakeset").addHandler(logging.NullHandler())
-    outcome = check(draw(seed))
     replay = f"replay with: python benchmarks/faults.py --replay {seed}"
+    try:
+        outcome = check(draw(seed))
+    except Exception as error:  # so that the other seeds still run
+        outcome = Outcome([f"crash: {error!r}"], None)
     return outcome._replace(violations=[f"{words}; {replay}" for words in outcome.violations])

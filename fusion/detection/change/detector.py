@@ -65,7 +65,8 @@ class ChangeDetector(ABC):
                 1,
             ]
             # Rounding can make the output's power negative where R2 is singular.
-            self._probes[state] = probes / np.maximum(np.abs(usual), 1e-300)[:, None]
+            least = 1e-150 * np.abs(probes).max(axis=1) + 1e-300
+            self._probes[state] = probes / np.maximum(np.abs(usual), least)[:, None]
 
     def ended(self, segment: Segment) -> Label | None:
         """This segment comes next. Returns the state that has new evidence because of that."""

@@ -8,6 +8,7 @@ from helpers import Spy
 
 from fusion.clocks.aligner import ClockAligner, ClockStep
 from fusion.clocks.resample import REACH, shifted
+from fusion.clocks.search import Search, quiet_stressed
 from fusion.signals.layout import Layout
 from fusion.signals.segment import Segment
 
@@ -151,3 +152,11 @@ def test_the_center_gets_back_what_wrong_clocks_would_cost(cap):
 
     wrong, exact = {"clock_offset": 0.03, "clock_drift": 50}, snr({})
     assert snr(wrong) > exact - 3 and snr(wrong, clock_error=0) < exact - 5
+
+
+def test_frozen_sensors_do_not_break_a_search():
+    source = np.random.default_rng(0).standard_normal(260)
+    samples = np.vstack([source[2:-2], source[:-4], np.full((3, 256), [[0.1], [0.7], [-3.3]])])
+    for seen in (samples, quiet_stressed(samples)):
+        delays = Search(seen, np.arange(5), 5).delays(np.zeros(5, bool), 1)
+        assert delays[1] - delays[0] == pytest.approx(2, abs=0.05)
