@@ -137,7 +137,5 @@ def _views(windows: list[Window], part: Layout) -> Iterator[list[Window]]:
         bins, _, vectors = held[0].x.shape
         most = max(MOST_SEARCHED // (bins * part.size * vectors), 4 * LEAST_WINDOWS)
         yield held[-most:]
-        if (half := min(len(held), most) // 2) >= 2 * LEAST_WINDOWS:  # past a one-off event
-            yield held[-half:]
         if len(held) > most:  # for long episodes
             yield held[:: math.ceil(len(held) / most)]
