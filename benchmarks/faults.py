@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import NamedTuple
@@ -62,7 +63,6 @@ class Day(NamedTuple):
     regret_db: float  # in an hour with all nodes there
     megabytes: float  # of all but the record
     record: float  # megabytes of what is kept for the report, which has a bound of its own
-    seconds: float  # of processor time, for one second of one stream
 
 
 def held_megabytes(root: object) -> float:
@@ -86,40 +86,49 @@ def comings_and_goings(rng: np.random.Generator) -> list[Trouble]:
     ]
 
 
-def seven_days(devices: bool) -> tuple[float, list[Day]]:
-    """The regret of the first hour, and each day's figures."""
+def slowdown(old: Run, young: Run) -> float:
+    """Of the processor time for a second of one stream. They take turns, as the machine varies."""
+    seconds, before = np.zeros(2), np.array([old.stream_seconds, young.stream_seconds])
+    for _ in range(120):
+        for number, run in enumerate((old, young)):
+            began = time.process_time()
+            run.run(60)
+            seconds[number] += time.process_time() - began
+    seconds /= np.array([old.stream_seconds, young.stream_seconds]) - before
+    return float(seconds[0] / seconds[1])
+
+
+def seven_days(devices: bool) -> tuple[float, list[Day], float]:
+    """The regret of the first hour, each day's figures, and the slowdown against a new center."""
     logging.getLogger("wakeset").addHandler(logging.NullHandler())
+    plan = Plan(devices=devices, ppm=40, **SLOW)
     troubles = tuple(comings_and_goings(np.random.default_rng(0)))
-    plan = Plan(devices=devices, ppm=40, troubles=troubles, **SLOW)
     cycles, days = int(HOUR / plan.episode / 2) - 3, []
-    with tempfile.TemporaryDirectory() as folder:
-        run = Run(plan, folder)
-        run.run(HOUR)
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as other:
+        run, young = Run(replace(plan, troubles=troubles), folder), Run(plan, other)
+        for each in (run, young):
+            each.run(HOUR)
         first = run.regret_db(cycles)
         for day in range(1, 8):
-            began, streamed = time.process_time(), run.stream_seconds
             run.run(day * DAY - run.time)
-            seconds = (time.process_time() - began) / (run.stream_seconds - streamed)
             held, record = held_megabytes(run.hub), held_megabytes(run.hub.monitor)
-            days.append(Day(run.regret_db(cycles), held - record, record, seconds))
-        run.close()
-    return first, days
+            days.append(Day(run.regret_db(cycles), held - record, record))
+        slower = slowdown(run, young)
+        for each in (run, young):
+            each.close()
+    return first, days, slower
 
 
 def week(targets: Targets) -> None:
     with ProcessPoolExecutor(initializer=one_thread) as pool:
         results = list(pool.map(seven_days, [False, True]))
-    for kind, (first, days) in zip(["our nodes", "devices"], results, strict=True):
+    for kind, (first, days, slower) in zip(["our nodes", "devices"], results, strict=True):
         print(f"{kind}: {first:.2f} dB under the best set in the first hour")
-        for number, day in enumerate(days, 1):
-            print(
-                f"  day {number}: {day.regret_db:.2f} dB, {day.megabytes:.2f} MB and "
-                f"{day.record:.2f} MB of record, "
-                f"{1e6 * day.seconds:.0f} µs for a second of one stream"
-            )
+        for number, (regret_db, held, record) in enumerate(days, 1):
+            print(f"  day {number}: {regret_db:.2f} dB, {held:.2f} MB, {record:.2f} MB of record")
         targets.at_most(f"{kind}, dB lost since the first hour", days[-1].regret_db - first, 1)
         targets.at_most(f"{kind}, memory, day 7 / 1", days[-1].megabytes / days[0].megabytes, 1.1)
-        targets.at_most(f"{kind}, time, day 7 / 1", days[-1].seconds / days[0].seconds, 1.2)
+        targets.at_most(f"{kind}, time, against a center one hour old", slower, 1.2)
 
 
 def main() -> None:
