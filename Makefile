@@ -12,9 +12,10 @@ live: .venv/.product
 	trap 'kill $$nodes 2>/dev/null' EXIT INT TERM; $(BIN)/fusion serve configs/demo.toml
 
 # Compiled first, or with PYTHONDONTWRITEBYTECODE each process that a test starts would do it anew.
+# Four workers even on two cores, since the live tests mostly wait.
 test: .venv/.test
 	$(BIN)/python -m compileall -q fusion netsim
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
