@@ -102,10 +102,11 @@ class Meter:
 
     def is_overdue(self, index: int) -> bool:
         """Whether the target should long have come again, by how often it has come so far."""
-        cycles = sorted(later - earlier for earlier, later in pairwise(self._onsets))
+        if not (cycles := sorted(later - earlier for earlier, later in pairwise(self._onsets))):
+            return False
         # Of onsets at random times, three in a thousand come later than that.
-        long = cycles[int(0.9 * (len(cycles) - 1))] if cycles else math.inf
-        return bool(cycles) and index > self._onsets[-1] + (FEW_EPISODES + 0.5) * long
+        long = cycles[int(0.9 * (len(cycles) - 1))]
+        return index > self._onsets[-1] + (FEW_EPISODES + 0.5) * long
 
     def lately(self) -> Reading | None:
         """None until each state has had its episodes."""

@@ -237,7 +237,8 @@ class Hub:
         self._kept, center = (self._to_keep, self._now), self.center
         if not center or (not (snapshot := center.snapshot()) and center.filter):
             return None
-        nodes = dict(zip(center.lasting.nodes, center.lasting.channels, strict=True))
+        layout = snapshot.nodes if snapshot else center.lasting
+        nodes = dict(zip(layout.nodes, layout.channels, strict=True))
         delays = self.feed.delays
         lags = {name: seconds for name, seconds in delays.usual.items() if name in nodes}
         if snapshot:  # the next run begins with no shifts, so each whole delay is the aligner's
