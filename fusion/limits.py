@@ -5,6 +5,7 @@ MAX_CHANNELS = 64  # of one node
 MAX_LAGS = 64
 MAX_ROWS = 4096  # channels times lags: one covariance matrix is then 134 MB
 MAX_BLOCK = 8192  # new samples in one data message
+MAX_SHAPE, MAX_SHAPE_WEIGHT = 8, 100  # coefficients of a quantiser's error feedback, and their size
 MAX_CLOCK_ERROR, MAX_CLOCK_SAMPLES = 2.5, 8000  # seconds, and samples
 LEAST_FRAME, MAX_FRAME = 16, 16384  # samples
 MAX_FRAME_ENTRIES = 1 << 23  # frequencies times channels²: one covariance is then 134 MB

@@ -2,11 +2,13 @@
 
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from fusion.center import Center, Event
 from fusion.center.planning.request import Request
 from fusion.clocks.aligner import ClockStep
-from fusion.protocol.messages import Command, Found, Selection, Unreadable
-from fusion.protocol.wire import Wire
+from fusion.protocol.messages import Block, Command, Found, Selection, State, Unreadable
+from fusion.protocol.wire import Packet, Wire
 from fusion.signals.models.interface import Filtered
 from fusion.signals.states import Span
 from netsim.transport import Transport
@@ -45,10 +47,7 @@ class EventLoop:
             arrivals = self._network.collect()
             time = now(env)
             for packet in self._transport.to_center(arrivals):
-                try:
-                    center.receive(self._wire.decode(*packet), time)
-                except Unreadable as error:
-                    center.counts[error.cause] += 1
+                self._receive(packet, time)
             if env.now >= last:
                 break
             was_offline, offline = offline, self._network.offline
@@ -62,6 +61,17 @@ class EventLoop:
                 env.timeout(due - env.now)
             env.step()
         self._act([*center.flush(end)])
+
+    def _receive(self, packet: Packet, time: float) -> None:
+        center, size = self._center, packet.size + self._network.channel.table.header
+        try:
+            message = self._wire.decode(*packet)
+        except Unreadable as error:
+            center.counts[error.cause] += 1
+            return
+        if not isinstance(message, State):
+            center.carried(size)
+        center.receive(replace(message, size=size) if isinstance(message, Block) else message, time)
 
     def _act(self, events: list[Event]) -> bool:
         """Returns whether any command went out."""

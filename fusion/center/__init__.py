@@ -15,6 +15,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
+from fusion.center.link import Link
 from fusion.center.meter import Meter
 from fusion.center.planning.phases import Phase
 from fusion.center.planning.planner import Planner
@@ -53,11 +54,18 @@ class Center:
         self._meter, self._supervisor = Meter(tuning), Supervisor()
         self._planner = Planner(tuning, self._roster, self._intake, self._meter, start)
         self._planner.selection_time = selection_time
+        self._link = Link(tuning, self._roster, start)
         self._polled_at = start
+        self._limits = math.inf, math.inf  # of the driver and of the link, as the planner has them
+
+    def carried(self, size: float) -> None:
+        """A message of so many bytes has come over the link."""
+        self._link.carried(size)
 
     def receive(self, message: Message | Retimed, now: float) -> None:
         if isinstance(message, Block):
             if self._roster.accepts(message, now):
+                self._link.arrived(message, now)
                 self._reorder.add(message, now)
         elif isinstance(message, Status):
             self._roster.status(message, now)
@@ -78,18 +86,33 @@ class Center:
 
     def set_limit(self, limit: float, now: float) -> None:
         """The center has time for streams of this cost."""
-        self._planner.set_limit(limit, now)
+        self._limit(limit, self._limits[1], now)
+
+    def _limit(self, own: float, link: float, now: float) -> None:
+        if (own, link) != self._limits:
+            self._limits = own, link
+            self._planner.set_limit(min(own, link), now)
 
     def reconnected(self, now: float) -> None:
         self._planner.allowance.refund(self._polled_at, now)
         self._roster.reconnected(now)
+        self._link.excuse(now)
 
     def stood_still(self, now: float) -> None:
         """The driver was held up, so the nodes' silence since the last poll may be its own."""
         self._roster.excuse(now)
+        self._link.excuse(now)
+
+    def fell_behind(self, now: float) -> None:
+        """The driver has had no idle time, so late messages may have waited for it."""
+        self._link.excuse(now)
 
     def poll(self, now: float) -> list[Event]:
         self._polled_at = now
+        self._link.review(self._planner.allowance.budget, now)
+        self._roster.backlog = self._link.backlog
+        self._reorder.pace(self._link.volley)
+        self._limit(self._limits[0], self._link.limit.streams, now)
         events = self._filter(now)
         if (since := self._supervisor.short_since) is not None:
             self._planner.fell_short(since)
@@ -100,7 +123,8 @@ class Center:
                 self._supervisor.announced(event.expected_db, round(now * self.tuning.rate))
         events += [*news, *planned, *self._roster.commands(now)]
         for node, index in self._reorder.requests(now, self.streaming):
-            events.append(self._roster.command(node, resend=index))
+            if not self._link.backlog:  # the answer would come too late, and make others late
+                events.append(self._roster.command(node, resend=index))
         if self._planner.adaptive:
             self._meter.expect(now)
         return events
@@ -112,7 +136,7 @@ class Center:
         """
         names = self._roster.forget_lost(before, self._planner.in_use)
         for name in names:
-            for part in (self._reorder, self._intake, self._planner):
+            for part in (self._reorder, self._intake, self._planner, self._link):
                 part.forget(name)
         return names
 

@@ -84,6 +84,10 @@ class ReorderBuffer:
                     slot.due = min(slot.due, max(now, (number + 1) * tuning.block))
             self._reached = reached
 
+    def pace(self, volley: float) -> None:
+        """The seconds that the blocks of one slot take on a narrow link; 0 on a wide one."""
+        self._retries.volley = volley
+
     def forget(self, node: str) -> None:
         """Drop what waits of this node."""
         for slot in self._slots.values():

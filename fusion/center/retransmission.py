@@ -13,6 +13,7 @@ class RetryTimer:
         self._wait = wait
         self._least = self._interval = wait / (REQUESTS + 1)
         self._spread = 0.0  # how late first transmissions still come
+        self.volley = 0.0  # on a narrow link: how long the first transmissions take
 
     def came_late(self, seconds: float) -> None:
         self._spread = max(self._spread, min(seconds, self._wait))
@@ -35,6 +36,8 @@ class RetryTimer:
 
     def request_after(self, requests: int) -> float:
         """When the next request is due; never, if its answer could not come in time."""
+        if self.volley:  # only the pause between two volleys has room for it
+            return math.inf if requests else self.volley
         first = min(max(self._least, 1.1 * self._spread), self._wait - 2 * self._least)
         after = first + requests * self._interval
         return after if after + self._interval / 2 < self._wait else math.inf

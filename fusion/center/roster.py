@@ -54,7 +54,8 @@ class Roster:
         self.layout = Layout((), (), tuning.lags)
         self.streaming: dict[str, int] = {}  # the first sample of each wanted node that is awake
         self.deadline = math.inf
-        self.limit = math.inf  # the cost of the streams that the center has time for
+        self.limit = math.inf  # the cost of the streams that the link and the center can take
+        self.backlog = 0.0  # seconds that a message waits on a narrow link
         self._changed: dict[str, None] = {}  # nodes with new health since the last review
         self._wanted: frozenset[str] = frozenset()
         self._refused: set[str] = set()  # nodes for which there was no room
@@ -69,6 +70,10 @@ class Roster:
 
     def cost(self, nodes: Iterable[str]) -> float:
         return sum(self.peers[node].cost for node in nodes)
+
+    @property
+    def dearest(self) -> float:
+        return max((peer.cost for peer in self.peers.values()), default=0.0)
 
     def found(self) -> list[str]:
         """The nodes that belong to this network, whether they answer now or not."""
@@ -216,6 +221,8 @@ class Roster:
             if now >= peer.repeat_at:
                 # Backing off keeps the repeats from choking a link that is merely slow.
                 pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
+                if self.backlog or self.limit < math.inf:  # the command and its answer each wait for a volley
+                    pause = max(pause, self._tuning.block + 2 * self.backlog)
                 peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
                 yield self.command(peer.name)
         times = (min(p.repeat_at, p.lost_at, p.review_at if p.fault else math.inf) for p in peers)

@@ -2,7 +2,7 @@
 
 Nothing is shed until the center has had no idle time for `SATURATED` windows in a row. The limit
 then falls to the budget and one scout, so that the backlog drains. From there it rises to what
-would fill `TARGET` of the time, at the measured cost of a stream, and it is lifted once all fit.
+would fill `TARGET` of the time, at the measured cost of a stream.
 
 Under a limit, a sender's messages are read while the planner wants one of its nodes. Senders
 whose nodes are unknown or lost take turns, so that they can still show themselves.
@@ -16,14 +16,15 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import NamedTuple
 
+from fusion.center.limit import MEASURED, SATURATED, Limit
 from fusion.center.roster import Peer
 from fusion.live.drops import MAX_TOPICS
 from fusion.protocol.wire import publish_size
 
 WINDOW = 0.2  # seconds
 FULL, TARGET = 0.98, 0.8  # shares of the time
-SATURATED, HOPELESS, MEASURED = 3, 50, 10  # windows
-RETREAT, HOLD = 0.75, 20.0  # the limit stays under this share of what was too much, for so long
+HOPELESS = 50  # full windows in a row: ten seconds, in which a backlog would have drained
+RETREAT = 0.75  # of the streams that were too many: the limit stays under that for a while
 STILL = 0.5  # seconds between two windows' ends that show the center to have stood still
 AFTERMATH = 15.0  # seconds for which a backlog of its own may mislead the timing of devices
 TURN = 3.0  # seconds: enough to place a device's first samples
@@ -35,36 +36,6 @@ class Window(NamedTuple):
     busy: float  # the share of its time in which the center did not wait
     work: float  # the part of that share which went into parsing and filtering
     taken: float  # streams, weighted by cost
-
-
-class Limit:
-    """The most streams to take at once, weighted by cost."""
-
-    def __init__(self) -> None:
-        self.streams = math.inf
-        self._full = 0  # windows in a row
-        self._windows: deque[Window] = deque(maxlen=MEASURED)
-        self._ceiling, self._ceiling_until = math.inf, -math.inf
-
-    @property
-    def hopeless(self) -> bool:
-        return self._full >= HOPELESS
-
-    def update(self, window: Window, least: float, offered: float, now: float) -> None:
-        self._full = self._full + 1 if window.busy >= FULL and window.taken else 0
-        self._windows.append(window)
-        if self._full == SATURATED:
-            self._ceiling, self._ceiling_until = RETREAT * window.taken, now + HOLD
-        if self._full >= SATURATED:
-            self.streams = least
-            self._windows.clear()
-        elif self.streams < math.inf and len(self._windows) == MEASURED:
-            busy, work, taken = map(fmean, zip(*self._windows, strict=True))
-            fit = taken + (TARGET - busy) * taken / work if work else 0.0
-            fit = min(fit, self._ceiling) if now < self._ceiling_until else fit
-            self.streams = max(self.streams, least, fit // 1)
-            if self.streams >= offered and busy < TARGET:
-                self.streams = math.inf
 
 
 @dataclass(slots=True, eq=False)
@@ -85,6 +56,8 @@ class Shedder:
     def __init__(self, sender_of: Callable[[str], str | None], now: float) -> None:
         """`sender_of` gives None for a topic that must always be read."""
         self.limit = Limit()
+        self._full = 0  # windows in a row
+        self._windows: deque[Window] = deque(maxlen=MEASURED)
         self.busy = 0.0  # in the last window
         self.messages = self.size = 0  # shed; for the caller to take
         self._sender_of = sender_of
@@ -96,18 +69,14 @@ class Shedder:
         self._behind_until = -math.inf
 
     @property
-    def active(self) -> bool:
-        return self.limit.streams < math.inf
-
-    @property
     def warning(self) -> str:
         """Empty if nothing is shed."""
-        if self.limit.hopeless:
+        if self._full >= HOPELESS:
             return (
                 "overloaded even with the fewest streams: send samples in batches, give each "
                 "device its own topic, narrow the feed's topic, or lower the budget"
             )
-        if self.active:
+        if self.limit.active:
             return (
                 "overloaded: messages of nodes that are not in use are dropped unread, and surveys "
                 "take fewer nodes at a time; send samples in batches to lighten the load"
@@ -175,7 +144,7 @@ class Shedder:
         taken = sum(cost for sender, cost in sending.items() if not sender.shed)
         offered = max(sum(sending.values()), sum(costs) if sleepers else 0)
         window = Window(self.busy, (work - had_worked) / (now - then), taken)
-        self.limit.update(window, budget + max(costs), offered, now)
+        self._steer(window, budget + max(costs), offered, now)
         if self.warning != self._said:
             self._said = self.warning
             if self._said:
@@ -187,7 +156,7 @@ class Shedder:
 
     def follow(self, peers: Mapping[str, Peer], now: float) -> None:
         """Decide whom to read, after each window and whenever the planner wants other nodes."""
-        if not self.active:
+        if not self.limit.active:
             return
         strangers = []
         for sender in self._senders.values():
@@ -202,6 +171,19 @@ class Shedder:
             sender.shed = False
             if now >= sender.turn_at + TURN:
                 sender.turn_at = now
+
+    def _steer(self, window: Window, least: float, offered: float, now: float) -> None:
+        self._full = self._full + 1 if window.busy >= FULL and window.taken else 0
+        self._windows.append(window)
+        if self._full == SATURATED:
+            self.limit.cut(least, RETREAT * window.taken, now)
+        if self._full >= SATURATED:
+            self._windows.clear()
+        elif self.limit.active and len(self._windows) == MEASURED:
+            busy, work, taken = map(fmean, zip(*self._windows, strict=True))
+            fit = taken + (TARGET - busy) * taken / work if work else 0.0
+            self.limit.ease(fit, offered if busy < TARGET else math.inf, now)
+        self.limit.streams = max(self.limit.streams, least)
 
     def _meet(self, topic: str) -> Sender | None:
         if len(self._topics) >= MAX_TOPICS:

@@ -1,6 +1,9 @@
-"""The two encodings of a data message: compact binary and its JSON twin."""
+"""The encodings of a data message: floats, codes of one size, compact codes, and JSON."""
 
 import struct
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Annotated
 
 import msgspec
@@ -8,13 +11,14 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.limits import MAX_BLOCK, MAX_CHANNELS, MAX_LAGS
-from fusion.protocol.messages import MAX_INDEX, VERSION, Block, Index, Unreadable, Word
+from fusion.protocol.messages import MAX_INDEX, VERSION, Block, Index, Precision, Unreadable, Word
 
 # version, flags, bits, channels, boot, index, count, history
 HEADER = struct.Struct("<BBBBIQHH")
 RESENT, FRESH = 1, 2
-FLOAT = 32
+FLOAT, COMPACT = 32, 0  # in place of the bits
 MAX_BITS = 24
+SEED = 0xFFFF  # the bits of the boot id plus the index from which the dither starts
 FLOAT32 = np.dtype("<f4")
 LARGEST = float(np.finfo(FLOAT32).max)
 
@@ -43,12 +47,18 @@ def levels(block: Block, bits: int) -> tuple[Array, Array]:
     return low, (high - low) / (2**bits - 1)
 
 
+@cache
+def compact_codes() -> ModuleType:
+    return import_module("fusion.protocol.compact")  # numba is slow to load
+
+
 def to_binary(block: Block, bits: int = FLOAT) -> bytes:
-    samples, count = block.samples, block.stop - block.index
-    flags = RESENT * block.resent + FRESH * block.fresh
-    header = HEADER.pack(
-        VERSION, flags, bits, len(samples), block.boot, block.index, count, block.history
-    )
+    """bits: for a block without a precision. One that its precision does not suit has floats."""
+    if block.precision:
+        if codes := _compress(block, block.precision):
+            return _header(block, COMPACT) + codes
+        bits = FLOAT
+    samples, header = block.samples, _header(block, bits)
     if bits == FLOAT:
         return header + samples.T.astype(FLOAT32).tobytes()
     scales = np.stack(levels(block, bits), axis=1).astype(FLOAT32)
@@ -65,18 +75,21 @@ def from_binary(node: str, payload: bytes) -> Block:
     if version != VERSION:
         raise Unreadable("unknown version", str(version))
     _check(channels, count, history)
-    if index >= MAX_INDEX or not (bits == FLOAT or 1 <= bits <= MAX_BITS):
+    if index >= MAX_INDEX or not (bits == FLOAT or bits <= MAX_BITS):
         raise Unreadable("malformed", f"index {index} with {bits} bits a sample")
-    length = history + count
-    if len(payload) != size(channels, length, bits):
+    length, precision = history + count, None
+    if bits == COMPACT:
+        samples, precision = _expand(payload, channels, length, boot + index)
+    elif len(payload) != size(channels, length, bits):
         raise Unreadable("malformed", "the length does not match the header")
-    if bits == FLOAT:
+    elif bits == FLOAT:
         samples = np.ndarray((channels, length), FLOAT32, payload, HEADER.size, order="F")
     else:
         samples = _dequantise(payload, channels, length, bits)
     if not np.isfinite(samples).all():
         raise Unreadable("not finite")
-    return Block(node, boot, index, history, samples, bool(flags & RESENT), bool(flags & FRESH))
+    marks = bool(flags & RESENT), bool(flags & FRESH)
+    return Block(node, boot, index, history, samples, *marks, precision=precision)
 
 
 def to_json(block: Block) -> bytes:
@@ -102,6 +115,37 @@ def from_json(node: str, twin: JsonBlock) -> Block:
     return Block(
         node, twin.boot, twin.index, twin.history, _single(samples), twin.resent, twin.fresh
     )
+
+
+def _header(block: Block, bits: int) -> bytes:
+    flags, count = RESENT * block.resent + FRESH * block.fresh, block.stop - block.index
+    return HEADER.pack(
+        VERSION, flags, bits, len(block.samples), block.boot, block.index, count, block.history
+    )
+
+
+def _compress(block: Block, precision: Precision) -> bytes | None:
+    """None if the steps are too fine for the samples' range, or floats would be no longer."""
+    compact, samples = compact_codes(), block.samples.astype(FLOAT32).astype(float)
+    varies = np.ptp(samples, axis=1) > 0
+    scales = np.column_stack([samples.mean(axis=1), varies * precision.steps]).astype(FLOAT32)
+    offsets, steps = scales[varies].T[..., np.newaxis].astype(float)
+    levels = np.ascontiguousarray((samples[varies] - offsets) * compact.FINE / steps)
+    if not np.abs(levels).max(initial=0) <= compact.MOST_LEVEL / 2:
+        return None
+    codes = compact.encode(levels, np.array(precision.shape, float), block.boot + block.index & SEED)
+    shorter = scales.nbytes + codes.nbytes < samples.size * FLOAT32.itemsize
+    return scales.tobytes() + codes.tobytes() if shorter else None
+
+
+def _expand(payload: bytes, channels: int, length: int, seed: int) -> tuple[Array, Precision]:
+    if len(payload) < (start := HEADER.size + 8 * channels):
+        raise Unreadable("malformed", "the length does not match the header")
+    scales = np.ndarray((channels, 2), FLOAT32, payload, HEADER.size)
+    codes, samples = np.frombuffer(payload, np.uint8, -1, start), np.empty((channels, length), FLOAT32)
+    if not compact_codes().decode(codes, scales, seed & SEED, samples):
+        raise Unreadable("malformed", "the compact codes do not match the header")
+    return samples, Precision(tuple(scales[:, 1].tolist()))
 
 
 def _dequantise(payload: bytes, channels: int, length: int, bits: int) -> Array:

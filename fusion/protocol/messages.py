@@ -5,10 +5,11 @@ from typing import Annotated, Literal
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from fusion.arrays import Array
-from fusion.limits import MAX_BLOCK, MAX_CHANNELS, MAX_LAGS, MAX_RATE
+from fusion.limits import MAX_BLOCK, MAX_CHANNELS, MAX_LAGS, MAX_RATE, MAX_SHAPE, MAX_SHAPE_WEIGHT
 
 VERSION = 1
 MAX_INDEX = 2**53  # exact in every JSON parser
+LEAST_STEP = 1e-30  # a 32-bit float holds this, and its inverse
 
 Word = Annotated[int, Meta(ge=0, lt=2**32)]
 Index = Annotated[int, Meta(ge=0, lt=MAX_INDEX)]
@@ -25,6 +26,17 @@ class Unreadable(ValueError):
         self.cause, self.detail = cause, detail
 
 
+Step = Annotated[float, Meta(ge=LEAST_STEP, le=1 / LEAST_STEP)]
+Weight = Annotated[float, Meta(ge=-MAX_SHAPE_WEIGHT, le=MAX_SHAPE_WEIGHT)]
+
+
+class Precision(Struct, frozen=True):
+    """How a node quantises a compact block."""
+
+    steps: Annotated[tuple[Step, ...], Meta(min_length=1, max_length=MAX_CHANNELS)]  # a channel
+    shape: Annotated[tuple[Weight, ...], Meta(max_length=MAX_SHAPE)] = ()  # of the last errors
+
+
 class Block(Struct, frozen=True, eq=False):
     """New samples of one node, after the `history` samples that precede them."""
 
@@ -36,6 +48,8 @@ class Block(Struct, frozen=True, eq=False):
     resent: bool = False
     fresh: bool = False  # the oldest sample does not go on from the one before it
     full_scale: Array | None = None  # (2, channels) lowest and highest level, if it is quantised
+    precision: Precision | None = None  # if it is compact; the shape does not travel
+    size: float = 0  # the bytes that it took on the link, once it has arrived
 
     @property
     def stop(self) -> int:
@@ -55,6 +69,7 @@ class Status(Struct, frozen=True, kw_only=True):
     rate: Annotated[float, Meta(ge=0, le=MAX_RATE)] = 0
     channels: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] = 1
     latency: Annotated[float, Meta(ge=0, le=86400)] = 0  # most seconds from command to waking
+    compact: bool | UnsetType = UNSET  # it can send compact blocks
 
 
 class Command(Struct, frozen=True, kw_only=True):
@@ -68,6 +83,7 @@ class Command(Struct, frozen=True, kw_only=True):
     block: Annotated[int, Meta(ge=1, le=MAX_BLOCK)]
     history: Annotated[int, Meta(ge=0, lt=MAX_LAGS)]
     resend: Index | None = None  # a sample whose block did not arrive
+    precision: Precision | UnsetType = UNSET  # only to a node that can send compact blocks
 
 
 class State(Struct, frozen=True, kw_only=True):

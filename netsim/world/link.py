@@ -10,7 +10,7 @@ from netsim.scenario import LinkTable
 from netsim.world.random import stream
 from netsim.world.time import at, now
 
-QUEUE = 2.0  # seconds of backlog that the shared channel holds before it drops
+QUEUE = 2.0  # seconds of backlog that the shared channel holds before it drops; or two blocks
 
 
 class Channel:
@@ -37,7 +37,7 @@ class Link:
         channel, table, rng = self._channel, self._table, self._rng
         sent = time = now(channel.env)
         if table.capacity:
-            if channel.free_at > time + QUEUE:
+            if channel.free_at > time + max(QUEUE, 2 * channel.block):
                 channel.dropped["link full"] += 1
                 return
             time = channel.free_at = max(channel.free_at, time) + 8 * size / table.capacity

@@ -1,5 +1,6 @@
 """The bandwidth left for surveys: (1 + overhead)·M streams a second, less what has streamed."""
 
+import math
 from collections.abc import Iterable
 
 from fusion.center.roster import Roster
@@ -16,12 +17,22 @@ class Allowance:
 
     def __init__(self, tuning: Tuning, roster: Roster, intake: Intake, start: float) -> None:
         self._tuning, self._roster, self._intake = tuning, roster, intake
-        self.budget = tuning.budget
+        self._asked = tuning.budget
         self._earned, self._since = 0.0, start
 
     def set_budget(self, budget: float, now: float) -> None:
         self._earned += self._income * (now - self._since)
-        self.budget, self._since = budget, now
+        self._asked, self._since = budget, now
+
+    @property
+    def budget(self) -> float:
+        """What the chosen nodes may cost: the user's budget, unless the link cannot carry that."""
+        tuning, roster = self._tuning, self._roster
+        if roster.limit >= self._asked:
+            return self._asked
+        cheapest = min((roster.peers[node].cost for node in roster.live()), default=1)
+        least = max(tuning.cost(tuning.require), cheapest * math.ceil(tuning.filters / tuning.lags))
+        return min(max(roster.limit if tuning.costs else roster.limit // 1, least), self._asked)
 
     def credit(self, now: float) -> float:
         return self._earned + self._income * (now - self._since) - self._roster.spent(now)
@@ -66,4 +77,4 @@ class Allowance:
 
     @property
     def _income(self) -> float:
-        return (1 + self._tuning.overhead) * self.budget
+        return (1 + self._tuning.overhead) * self._asked

@@ -168,14 +168,21 @@ class Planner:
         self._roster.want(self.chosen, self._now)
 
     def set_budget(self, budget: float, now: float) -> None:
-        if budget != self.allowance.budget:
-            self.allowance.set_budget(budget, now)
+        before = self.allowance.budget
+        self.allowance.set_budget(budget, now)
+        if self.allowance.budget != before:
             self.schedule.note(Reason.BUDGET, self._roster.live())
             self._interrupt()
 
     def set_limit(self, limit: float, now: float) -> None:
-        """The center has time for streams of this cost. A survey of more is given up."""
-        self._roster.limit, schedule = limit, self.schedule
+        """The link and the center can take streams of this cost. A survey of more is given up."""
+        before, schedule = self.allowance.budget, self.schedule
+        self._roster.limit = limit
+        self._roster.limit = max(limit, self.allowance.budget)  # the least that is of any use
+        if self.allowance.budget > before:  # a set that has to shrink chooses from itself
+            schedule.note(Reason.BUDGET, self._roster.live())
+        if self.allowance.budget != before:
+            self._interrupt()
         if schedule.calibration and self._overloads(schedule.calibration.seen.layout.nodes):
             schedule.restart_calibration()
         if (survey := self.survey) and survey.samples and self._overloads(survey.nodes):

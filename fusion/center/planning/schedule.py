@@ -110,7 +110,7 @@ class Schedule:
         self._unseen.difference_update(survey.invited)
         if survey.why.afresh and self._why.afresh:  # the sleepers follow, as the allowance permits
             self._why = Reason.CHANGE
-        # Those that came late are not seen on credit, unless the center had no time to hear them.
+        # Those that came late are not seen on credit, unless there was no room to hear them.
         if self._why == Reason.START and survey.whole and self._roster.limit == math.inf:
             self._why = Reason.RETURN
         self.pass_over(survey)
@@ -249,7 +249,7 @@ class Schedule:
         )
         while stay and not self._fits(stay):
             stay.remove(max(stay, key=lambda node: node not in required))
-        if self._tuning.peak and why != Reason.ROUTINE and sleepers:
+        if why != Reason.ROUTINE and sleepers:
             self._make_room(stay, sleepers[0])
         nodes = list(stay)
         for sleeper in sleepers:
@@ -261,8 +261,9 @@ class Schedule:
         return []
 
     def _make_room(self, stay: list[str], scout: str) -> None:
-        """With `peak` too tight for a scout, nodes in use stand aside for it in turn."""
-        peak, cost = (self._tuning.peak or math.inf) * COST_SLACK, self._roster.cost
+        """With no room for a scout, nodes in use stand aside for it in turn."""
+        cost = self._roster.cost
+        peak = min(self._tuning.peak or math.inf, self._roster.limit) * COST_SLACK
         optional = [node for node in stay if node not in self._tuning.require]
         if cost([*self._tuning.require, scout]) > peak:
             self._unseen.discard(scout)

@@ -1,0 +1,161 @@
+"""What the link can carry, from the times at which blocks arrive.
+
+All nodes end a block at the same moment, so their messages come in volleys. A link with room is
+idle between two volleys. A full one is never idle, and every message waits in its queue, which
+grows until it overflows. What arrives in that time is the capacity.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from itertools import pairwise
+from statistics import fmean, median, median_low
+
+from fusion.center.limit import MEASURED, SATURATED, Limit
+from fusion.center.roster import Roster
+from fusion.protocol.messages import Block
+from fusion.selection.problem import COST_SLACK
+from fusion.settings import Tuning
+
+LEAST_WINDOW = 0.5  # seconds: a radio may stall for less without being full
+SHARE = 0.85  # of the capacity, for blocks: the rest is for commands, and for blocks sent again
+PROBE = 1.2  # times a load that the link has carried is worth a try
+BUSY = 0.5  # of the time: with shorter volleys, late blocks come from a slow clock or a long way
+STRIDES = (1, 4, 16)  # windows between two looks at the queue: it may grow fast or slowly
+DRIFT = 2e-3  # seconds a second by which a node's usual lag may rise: more than its clock drifts
+
+
+@dataclass(slots=True)
+class Window:
+    start: float
+    seconds: float = 0.0
+    size: float = 0.0  # bytes of all that came
+    block_size: float = 0.0  # of the blocks that came at the first try
+    carried: float = 0.0  # their seconds, weighted by cost
+    waits: dict[str, float] = field(default_factory=dict)  # each node's shortest in the queue
+    earliest: float = math.inf  # of the lags
+    latest: float = -math.inf
+    taken: float = 0.0  # the cost of the nodes that may have streamed
+    missing: float = 0.0  # the share of the wanted nodes' samples that did not come
+    busy: float = 0.0  # the share of the time for which a volley lasted
+    queue: float = 0.0  # seconds that the middle node waited
+
+
+class Link:
+    def __init__(self, tuning: Tuning, roster: Roster, start: float) -> None:
+        self.limit = Limit()
+        self.capacity: float | None = None  # bit/s, while it limits the streams
+        self.backlog = 0.0  # seconds that a message waits in the queue, if that is notable
+        self._tuning, self._roster = tuning, roster
+        self._length = math.ceil(LEAST_WINDOW / tuning.block) * tuning.block
+        self._notable = tuning.wait / 4  # seconds in the queue
+        self._usual_lags: dict[str, float] = {}
+        self._usual_missing = 0.0
+        self._open = Window(start)
+        self._windows = deque[Window](maxlen=SATURATED * STRIDES[-1] + 1)
+
+    @property
+    def volley(self) -> float:
+        """The seconds that the blocks of all nodes take to arrive; 0 unless the link is narrow."""
+        load = self._roster.cost(self._roster.streaming) / self.limit.streams
+        return self._tuning.block * min(SHARE * load, 1)
+
+    def carried(self, size: float) -> None:
+        self._open.size += size
+
+    def arrived(self, block: Block, now: float) -> None:
+        if block.resent:
+            return
+        window, node, rate = self._open, block.node, self._tuning.rate
+        lag = now - block.stop / rate
+        # A new node may meet a queue, so at first its clock is taken to be right.
+        usual = self._usual_lags[node] = min(self._usual_lags.get(node, 0.0), lag)
+        window.waits[node] = min(window.waits.get(node, math.inf), lag - usual)
+        window.earliest, window.latest = min(window.earliest, lag), max(window.latest, lag)
+        window.block_size += block.size
+        window.carried += self._roster.peers[node].cost * (block.stop - block.index) / rate
+
+    def forget(self, node: str) -> None:
+        self._usual_lags.pop(node, None)
+
+    def excuse(self, now: float) -> None:
+        """Messages have waited for the center or the broker, which says nothing of the link."""
+        self._open = Window(now)
+        self._windows.clear()
+
+    def review(self, budget: float, now: float) -> None:
+        window, roster = self._open, self._roster
+        if now < window.start + self._length * 0.999 or not window.waits:
+            return
+        self._open, window.seconds = Window(now), now - window.start
+        window.queue = median_low(window.waits.values())
+        window.taken = sum(p.cost for p in roster.peers.values() if p.may_stream)
+        if due := roster.cost(roster.streaming) * window.seconds:
+            window.missing = 1 - window.carried / due
+        nodes, spread = len(window.waits), window.latest - window.earliest
+        window.busy = spread / self._tuning.block * nodes / (nodes - 1) if nodes > 1 else 1.0
+        self._windows.append(window)
+        self.backlog = window.queue * (window.queue > self._notable and window.busy >= BUSY)
+        for node in self._usual_lags:
+            self._usual_lags[node] += DRIFT * window.seconds
+        windows = list(self._windows)
+        if self._is_full(windows):
+            self._cut(windows[-SATURATED:], budget, now)
+            return
+        if len(windows) >= MEASURED:
+            self._settle(windows[-MEASURED:])
+        if len(windows) >= SATURATED:
+            self._ease(windows[-SATURATED:], now)
+
+    def _is_full(self, windows: list[Window]) -> bool:
+        last = windows[-SATURATED:]
+        if len(last) < SATURATED or last[-1].queue < self._notable:
+            return False
+        if max(window.busy for window in last) < BUSY:
+            return False
+        missing = fmean(window.missing for window in last) - self._usual_missing
+        overflows = missing > 1 - SHARE and min(window.queue for window in last) > self._notable
+        looks = ([w.queue for w in windows[::-stride][: SATURATED + 1]] for stride in STRIDES)
+        return overflows or any(
+            len(queues) > SATURATED and all(a - b > self._notable / 4 for a, b in pairwise(queues))
+            for queues in looks
+        )
+
+    def _cut(self, windows: list[Window], budget: float, now: float) -> None:
+        """Commands may have taken much of the link, so the budget gets a try on its own."""
+        self.capacity, taken = _throughput(windows), max(window.taken for window in windows)
+        fit = SHARE * min(self.capacity / _stream_rate(windows), taken)
+        self.limit.cut(max(fit, budget) if taken > budget * COST_SLACK else fit, SHARE * taken, now)
+        if self.limit.streams <= fit:  # what is still missing then has another cause
+            self._usual_missing = fmean(window.missing for window in windows)
+        self._windows.clear()
+
+    def _settle(self, windows: list[Window]) -> None:
+        self._usual_missing = max(fmean(window.missing for window in windows), 0)
+        queues = [window.queue for window in windows]
+        if max(queues) - min(queues) < self._notable < min(queues):  # it stays, so it is no queue
+            for node, wait in windows[-1].waits.items():
+                self._usual_lags[node] = self._usual_lags.get(node, 0.0) + wait
+
+    def _ease(self, windows: list[Window], now: float) -> None:
+        if not self.capacity or max(window.queue for window in windows) > self._notable / 4:
+            return
+        # A link that is idle between volleys has shown what it can do. Else only a try can tell.
+        busy, tried = median(w.busy for w in windows), min(w.taken for w in windows)
+        shown = min(8 * w.block_size / w.seconds / min(max(w.busy, 1e-3), 1) for w in windows)
+        self.capacity = max(self.capacity, shown)
+        fit = SHARE * shown / _stream_rate(windows)
+        if busy > SHARE and tried + self._roster.dearest > self.limit.streams:
+            fit = max(PROBE * tried, tried + self._roster.dearest)
+        self.limit.ease(fit, self._roster.cost(self._roster.live()) / SHARE, now)
+        if not self.limit.active:
+            self.capacity = None
+
+
+def _throughput(windows: list[Window]) -> float:
+    return 8 * sum(w.size for w in windows) / sum(w.seconds for w in windows)
+
+
+def _stream_rate(windows: list[Window]) -> float:
+    """Bit/s for each unit of cost."""
+    return 8 * max(sum(w.block_size for w in windows), 1) / sum(w.carried for w in windows)
