@@ -9,7 +9,7 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 from itertools import pairwise
-from statistics import fmean, median, median_low
+from statistics import fmean, median
 
 from fusion.center.limit import MEASURED, SATURATED, Limit
 from fusion.center.roster import Roster
@@ -18,9 +18,10 @@ from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 
 LEAST_WINDOW = 0.5  # seconds: a radio may stall for less without being full
-SHARE = 0.85  # of the capacity, for blocks: the rest is for commands, and for blocks sent again
+SHARE = 0.9  # of the capacity, for blocks: the rest is for commands, and for blocks sent again
 PROBE = 1.2  # times a load that the link has carried is worth a try
 BUSY = 0.5  # of the time: with shorter volleys, late blocks come from a slow clock or a long way
+OVERFLOW = 0.15  # of the samples, more than are usually missing: chance seldom loses so many
 STRIDES = (1, 4, 16)  # windows between two looks at the queue: it may grow fast or slowly
 DRIFT = 2e-3  # seconds a second by which a node's usual lag may rise: more than its clock drifts
 
@@ -38,7 +39,7 @@ class Window:
     taken: float = 0.0  # the cost of the nodes that may have streamed
     missing: float = 0.0  # the share of the wanted nodes' samples that did not come
     busy: float = 0.0  # the share of the time for which a volley lasted
-    queue: float = 0.0  # seconds that the middle node waited
+    queue: float = 0.0  # seconds that even the first of a volley waited
 
 
 class Link:
@@ -85,10 +86,12 @@ class Link:
 
     def review(self, budget: float, now: float) -> None:
         window, roster = self._open, self._roster
+        if now > window.start + self._length + self.backlog:
+            self.backlog = 0.0
         if now < window.start + self._length * 0.999 or not window.waits:
             return
         self._open, window.seconds = Window(now), now - window.start
-        window.queue = median_low(window.waits.values())
+        window.queue = min(window.waits.values())
         window.taken = sum(p.cost for p in roster.peers.values() if p.may_stream)
         if due := roster.cost(roster.streaming) * window.seconds:
             window.missing = 1 - window.carried / due
@@ -96,6 +99,8 @@ class Link:
         window.busy = spread / self._tuning.block * nodes / (nodes - 1) if nodes > 1 else 1.0
         self._windows.append(window)
         self.backlog = window.queue * (window.queue > self._notable and window.busy >= BUSY)
+        if self.backlog:
+            roster.excuse(now)
         for node in self._usual_lags:
             self._usual_lags[node] += DRIFT * window.seconds
         windows = list(self._windows)
@@ -114,7 +119,7 @@ class Link:
         if max(window.busy for window in last) < BUSY:
             return False
         missing = fmean(window.missing for window in last) - self._usual_missing
-        overflows = missing > 1 - SHARE and min(window.queue for window in last) > self._notable
+        overflows = missing > OVERFLOW and min(window.queue for window in last) > self._notable
         looks = ([w.queue for w in windows[::-stride][: SATURATED + 1]] for stride in STRIDES)
         return overflows or any(
             len(queues) > SATURATED and all(a - b > self._notable / 4 for a, b in pairwise(queues))
@@ -138,16 +143,17 @@ class Link:
                 self._usual_lags[node] = self._usual_lags.get(node, 0.0) + wait
 
     def _ease(self, windows: list[Window], now: float) -> None:
-        if not self.capacity or max(window.queue for window in windows) > self._notable / 4:
+        grows = windows[-1].queue - windows[0].queue > self._notable / 4
+        if not self.capacity or self.backlog or grows:
             return
         # A link that is idle between volleys has shown what it can do. Else only a try can tell.
-        busy, tried = median(w.busy for w in windows), min(w.taken for w in windows)
         shown = min(8 * w.block_size / w.seconds / min(max(w.busy, 1e-3), 1) for w in windows)
         self.capacity = max(self.capacity, shown)
         fit = SHARE * shown / _stream_rate(windows)
-        if busy > SHARE and tried + self._roster.dearest > self.limit.streams:
+        if len(self._windows) >= MEASURED and median(w.busy for w in self._windows) > SHARE:
+            tried = min(window.carried / window.seconds for window in windows)
             fit = max(PROBE * tried, tried + self._roster.dearest)
-        self.limit.ease(fit, self._roster.cost(self._roster.live()) / SHARE, now)
+        self.limit.ease(fit, self._roster.cost(self._roster.peers) / SHARE, now)
         if not self.limit.active:
             self.capacity = None
 

@@ -86,12 +86,8 @@ class Roster:
 
     def cap(self) -> float:
         """The most that the nodes which are wanted at one time may cost."""
-        return min(self._under_peak(), self.limit * COST_SLACK)
-
-    def _under_peak(self) -> float:
-        """What `peak` leaves for the nodes that are not lost."""
         held = sum(peer.cost for peer in self.peers.values() if peer.lost and peer.may_stream)
-        return (self._tuning.peak or math.inf) * COST_SLACK - held
+        return min((self._tuning.peak or math.inf) - held, self.limit) * COST_SLACK
 
     def status(self, status: Status, now: float) -> None:
         if not status.online:
@@ -157,7 +153,7 @@ class Roster:
                 self._order(peer, peer.awake, now)
 
     def excuse(self, now: float) -> None:
-        """The center has stood still, so what the nodes have sent may not have been read yet."""
+        """The center has stood still or the link is full, so silence may not be the nodes' own."""
         for peer in self.peers.values():
             if peer.lost_at < math.inf:
                 peer.lost_at = max(peer.lost_at, self._patience(peer, now))
@@ -211,7 +207,7 @@ class Roster:
             if peer.awake and peer.name not in wanted:
                 self._order(peer, False, now)
         # Break before make: a node wakes only when others are known to have left it room.
-        room = self._under_peak() - sum(p.cost for p in peers if p.may_stream and not p.lost)
+        room = self.cap() - sum(p.cost for p in peers if p.may_stream and not p.lost)
         for peer in peers:
             if peer.name in wanted and not peer.awake and not peer.lost:
                 extra = 0 if peer.may_stream else peer.cost
@@ -222,7 +218,7 @@ class Roster:
                 # Backing off keeps the repeats from choking a link that is merely slow.
                 pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
                 if self.backlog or self.limit < math.inf:  # the command and its answer each wait for a volley
-                    pause = max(pause, self._tuning.block + 2 * self.backlog)
+                    pause = max(pause, self._tuning.wait + 2 * self.backlog)
                 peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
                 yield self.command(peer.name)
         times = (min(p.repeat_at, p.lost_at, p.review_at if p.fault else math.inf) for p in peers)

@@ -185,7 +185,7 @@ class Planner:
             self._interrupt()
         if schedule.calibration and self._overloads(schedule.calibration.seen.layout.nodes):
             schedule.restart_calibration()
-        if (survey := self.survey) and survey.samples and self._overloads(survey.nodes):
+        if (survey := self.survey) and survey.samples and self._overloads(survey.invited):
             self._interrupt()
             self._roster.want(self._wanted(), now)
 

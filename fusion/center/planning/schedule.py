@@ -1,6 +1,7 @@
 """Which sleepers to survey next, why, and whether there is bandwidth for it."""
 
 import math
+import random
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import count
@@ -20,6 +21,7 @@ from fusion.signals.evidence import SURER
 
 FOUND_SHARE = 0.75  # of a survey's samples, with found states: the rest lie too near a change
 SCOUT_SHARE = 0.45  # of a survey's samples: scouts have few weights, and a promising round goes on
+MIXING = 4  # surveys by which a sleeper's next turn may be put off
 
 
 class Schedule:
@@ -28,7 +30,8 @@ class Schedule:
         self._why = Reason.START
         self._unseen: set[str] = set()  # what is left of the search that `why` began
         self._again: set[str] = set()  # to be seen once more after that
-        self._turns, self._last_seen = count(1), dict[str, int]()
+        self._turns, self._last_seen = count(1), dict[str, float]()
+        self._chance = random.Random(0)
         self._known: Covariances | None = None  # all nodes together, in this scene
         self._known_since = 0.0  # when its first survey began
         self._former: Covariances | None = None  # the same, from before an alarm
@@ -129,7 +132,9 @@ class Schedule:
 
     def pass_over(self, survey: Survey) -> None:
         """Its nodes have had their turn."""
-        self._last_seen.update(dict.fromkeys(survey.invited, next(self._turns)))
+        turn = next(self._turns)
+        # Some sleepers help only together, so each pass puts them in other company.
+        self._last_seen.update({n: turn + MIXING * self._chance.random() for n in survey.invited})
 
     def absent(self) -> list[str]:
         """The required nodes that have never been heard at the right rate."""
@@ -256,6 +261,8 @@ class Schedule:
             more = [*nodes, sleeper]
             if self._fits(more) and self._affords(why, more, self._scout_samples, now):
                 nodes = more
+            elif self._fits(more) and why.idle:
+                return []  # save up for as many as fit
         if len(nodes) > len(stay) and (why == Reason.ROUTINE or self._unseen.intersection(nodes)):
             return nodes
         return []
