@@ -21,6 +21,7 @@ from fusion.limits import (
     MAX_NODES,
     MAX_ROWS,
 )
+from fusion.protocol.blocks import CHANNEL_BYTES, HEADER, LEAST_BITS
 from fusion.protocol.wire import valid_name
 from fusion.selection import METHODS
 from fusion.selection.problem import COST_SLACK
@@ -28,6 +29,11 @@ from fusion.tomlfile import Count, NonNegative, Positive, Table
 
 CALIBRATION = 140.0  # seconds: some thirty trials of an EEG task
 EPISODE = 10.0  # seconds
+# With a bitrate. The survey's length has to guess how many nodes it will pay for.
+USUAL_BITS = (7, 2.5)  # a sample, for delay lines and for frames
+LIKELY_NODES = 12  # at most: more seldom gain much, and would make every survey long
+HEADERS = 0.02  # of the bitrate, for one node: a set then spends about a tenth on them
+LONGEST_BLOCK, LENGTHENED = 1.0, 4  # seconds, or times the usual block, that the output may wait
 
 
 def horizon(survey: float) -> float:
@@ -71,6 +77,17 @@ def check_frame_size(name: str, samples: int, channels: int) -> None:
         )
 
 
+def _header_bits(channels: int) -> int:
+    """Of a compact block, with MQTT's header, a usual topic, and the headers of TCP and IP."""
+    return 8 * (HEADER.size + channels * CHANNEL_BYTES + 76)
+
+
+def _rounded_up(value: float) -> int:
+    """To two digits."""
+    unit = 10 ** max(int(math.log10(value)) - 1, 0)
+    return math.ceil(value / unit) * unit
+
+
 def _check_band(band: list[float]) -> list[float]:
     if len(band) != 2 or band[0] >= band[1]:
         raise ValueError(f"a band is [low, high] in Hz, such as [8, 30], not {band}")
@@ -86,7 +103,8 @@ Band = Annotated[list[Positive], AfterValidator(_check_band)]
 
 
 class Fusion(Table):
-    budget: Amount
+    budget: Amount | None = None
+    bitrate: Annotated[Positive, Field(le=1e12)] | None = None
     lags: Annotated[Count, Field(le=MAX_LAGS)] = 1
     frame: Annotated[Positive, Field(le=3600)] | None = None
     filters: Count = 1
@@ -119,7 +137,16 @@ class Fusion(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.check_budget(self.budget)
+        if self.budget is None and self.bitrate is None:
+            raise ValueError("budget is missing: give the number of nodes, or a bitrate in bit/s")
+        if self.bitrate and self.costs:
+            raise ValueError("with bitrate, a node costs the bits that it sends: remove costs")
+        if self.bitrate and self.peak:
+            raise ValueError(
+                "with bitrate, the center finds how many streams the link can carry: remove peak"
+            )
+        if self.budget:
+            self.check_budget(self.budget)
         if self.costs and METHODS[self.method].penalised:
             raise ValueError(f"method {self.method!r} cannot honour costs: use 'auto'")
         if self.frame and self.lags > 1:
@@ -129,6 +156,11 @@ class Fusion(Table):
         if both := set(self.require) & set(self.forbid):
             raise ValueError(f"{min(both)!r} is in both require and forbid")
         return self
+
+    @property
+    def allowed(self) -> float:
+        """What the chosen nodes may cost: the budget, or the bit/s that surveys leave them."""
+        return self.bitrate / (1 + self.overhead) if self.bitrate else self.budget or 0
 
     def cost(self, nodes: Iterable[str]) -> float:
         return sum(self.costs.get(node, 1) for node in nodes)
@@ -150,7 +182,7 @@ class Fusion(Table):
 
     def check_nodes(self, channels: Mapping[str, int], budget: float | None = None) -> None:
         """Refuse settings that cannot work with these nodes, given each one's channel count."""
-        budget = budget or self.budget
+        budget = budget or self.budget or max(len(channels.keys() - set(self.forbid)), 1)
         self.check_budget(budget)
         rows = sum(channels.values()) * self.lags
         if len(channels) > MAX_NODES or rows > MAX_ROWS:
@@ -185,6 +217,29 @@ class Fusion(Table):
         check_clock_error("fusion.clock_error", self.clock_error, rate)
         return self.clock_error
 
+    def _block_for(self, bitrate: float, usual: int, rate: float, channels: int) -> int:
+        """Unless `block` is set, the samples that make one node's headers a small share."""
+        if self.block:
+            return usual
+        longest = min(max(LONGEST_BLOCK * rate, LENGTHENED * usual), MAX_BLOCK)
+        return round(max(min(_header_bits(channels) / (HEADERS * bitrate) * rate, longest), usual))
+
+    def _check_bitrate(
+        self, bitrate: float, block: int, rate: float, channels: Mapping[str, int]
+    ) -> None:
+        """At a higher bitrate the blocks may be shorter, but then their headers count for little."""
+        counts = [channels.get(node, 1) for node in set(self.require)]
+        counts = counts or [min(channels.values(), default=1)]
+        samples = sum(counts) * (block + self.lags - 1) * LEAST_BITS
+        least = (1 + self.overhead) * (samples + sum(map(_header_bits, counts))) * rate / block
+        if bitrate < least:
+            whom = "the required nodes" if self.require else "one node"
+            advice = f"{_rounded_up(least * (1 + 2 * HEADERS * len(counts))):,}".replace(",", "_")
+            raise InputError(
+                f"fusion.bitrate is {bitrate:g} bit/s, too little for {whom} at {rate:g} samples a "
+                f"second in blocks of {block / rate:.3g} s: give at least {advice}"
+            )
+
     def resolved(self, rate: float, channels: Mapping[str, int], **usual: Any) -> "Tuning":
         """Fill in the defaults for this rate and these nodes, as far as they are known.
 
@@ -193,7 +248,11 @@ class Fusion(Table):
         if self.band:
             design(self.band, rate)
         count = self._most_nodes({*channels, *self.costs}, self.budget) if self.costs else 0
-        rows = (count or math.ceil(self.budget)) * max(channels.values(), default=1) * self.lags
+        widest = max(channels.values(), default=1)
+        if self.bitrate:
+            likely = self.allowed / (rate * widest * USUAL_BITS[bool(self.frame)])
+            count = min(math.ceil(likely), int(self.budget or LIKELY_NODES))
+        rows = (count or math.ceil(self.allowed)) * widest * self.lags
         # A filter of d weights learned from n samples loses about d/n of its SNR.
         hop, least = 1, 100
         if self.frame:  # the errors of its many frequencies average out
@@ -207,6 +266,9 @@ class Fusion(Table):
             )
         fitting = min(rate / 2, survey * rate / 4, 1024)
         block = max(1, round(self.block * rate if self.block else max(fitting, min(rate, 20))))
+        if self.bitrate:
+            block = self._block_for(self.bitrate, block, rate, widest)
+            self._check_bitrate(self.bitrate, block, rate, channels)
         if block > MAX_BLOCK:
             raise InputError(
                 f"fusion.block is {block} samples; the limit is {MAX_BLOCK}, "

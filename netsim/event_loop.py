@@ -69,9 +69,13 @@ class EventLoop:
         except Unreadable as error:
             center.counts[error.cause] += 1
             return
-        if not isinstance(message, State):
-            center.carried(size)
-        center.receive(replace(message, size=size) if isinstance(message, Block) else message, time)
+        if isinstance(message, Block):
+            message = replace(message, size=size)
+        elif isinstance(message, State):
+            center.told(size, time)
+        else:
+            center.heard(size, time)
+        center.receive(message, time)
 
     def _act(self, events: list[Event]) -> bool:
         """Returns whether any command went out."""
@@ -102,6 +106,7 @@ class EventLoop:
             command = wire.decode(*packet)
             assert isinstance(command, Command)
             self._network.deliver(command, packet.size)
+            self._center.told(packet.size + self._network.channel.table.header, now(self._env))
         return bool(commands)
 
     def set_budget(self, time: float, budget: float) -> None:

@@ -143,6 +143,7 @@ class LinkTable(Table):
 
 class NodeTable(Table):
     bits: Whole = 32
+    compact: bool = True
     buffer: Annotated[Whole, Field(ge=0, le=1024)] = 16
     wake_delay: Annotated[NonNegative, Field(le=3600)] = 0
     poll: Annotated[Positive, Field(ge=0.01, le=3600)] | None = None

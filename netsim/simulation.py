@@ -131,6 +131,8 @@ class Simulation:
         self.time = selection.time
         in_order = tuple(node for node in self.signals.channels if node in selection.sensors)
         selection = replace(selection, sensors=in_order)
+        if self.scores.truth and self.tuning.bitrate:
+            self.scores.truth.follow(self.index if self.history.selections else 0, len(in_order))
         if self.scores.baselines and selection.why in SET_UP:
             self.scores.catch_up(self.index)
             self.scores.baselines.follow(selection.sensors, self.center.calibrated)

@@ -58,15 +58,28 @@ class Center:
         self._polled_at = start
         self._limits = math.inf, math.inf  # of the driver and of the link, as the planner has them
 
-    def carried(self, size: float) -> None:
-        """A message of so many bytes has come over the link."""
+    def heard(self, size: float, now: float) -> None:
+        """A message of so many bytes has come from a node, and is no block."""
         self._link.carried(size)
+        self._pay_with_lost(size, now)
+
+    def told(self, size: float, now: float) -> None:
+        """So many bytes of a command, or of a state."""
+        if steering := self._planner.steering:
+            steering.pay(size, now)
+
+    def _pay_with_lost(self, size: float, now: float) -> None:
+        self.told(size / (1 - min(self._link.usual_missing, 0.5)), now)
 
     def receive(self, message: Message | Retimed, now: float) -> None:
         if isinstance(message, Block):
             if self._roster.accepts(message, now):
                 self._link.arrived(message, now)
                 self._reorder.add(message, now)
+                if message.resent:
+                    self._pay_with_lost(message.size, now)
+                elif steering := self._planner.steering:
+                    steering.arrived(message, now)
         elif isinstance(message, Status):
             self._roster.status(message, now)
         elif isinstance(message, State):

@@ -15,6 +15,7 @@ from fusion.signals.episodes import Episodes
 from fusion.signals.evidence import RENEW
 from fusion.signals.filterbank import Filterbank
 from fusion.signals.layout import Layout
+from fusion.signals.quantisation import Noise
 from fusion.signals.segment import Segment
 from fusion.validation.held_out import supported_loading
 
@@ -88,13 +89,22 @@ class AdaptiveFilter:
             return findings
         scatter, count = model.scatter(segment, self.layout), segment.count
         watched = np.ascontiguousarray(scatter[self._watched])
+        if self._expected.noise:  # the samples may be finer than those that are expected
+            watched = watched + count * self._expected.lacking(segment.noise, self._expected.noise)
         # A burst that lasts raises the alarm, and is learned from then on.
         if state in self._former or not detector.is_burst(state, watched, count):
-            share = self.covariances.add(state, scatter, count, segment.stop, segment.episode)
+            about = count, segment.stop, segment.episode, segment.noise
+            share = self.covariances.add(state, scatter, *about)
             self._news += share * count / self.covariances.states[state].weight
         if detector.add(state, watched, segment):
             findings += self._judge(state, segment.stop)
         return findings
+
+    def requantise(self, noise: Noise) -> None:
+        """The nodes are told to change their steps, and the filter must be ready for that."""
+        self.covariances.noise = noise
+        if self.usable:
+            self._renew()
 
     def alarm(self, state: Label, now: int) -> None:
         """Learn afresh from this sample on."""
@@ -137,7 +147,9 @@ class AdaptiveFilter:
             self._renew()
 
     def _expect(self) -> None:
-        self.detector.expect(self.covariances.coarse(), self.bank.whole.weights[self._watched])
+        coarse = self.covariances.coarse()
+        self.detector.expect(coarse, self.bank.whole.weights[self._watched])
+        self._expected = coarse.empty()
 
     def _renew(self) -> None:
         self._news_since_loading += self._news

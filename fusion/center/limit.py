@@ -8,6 +8,7 @@ import math
 
 SATURATED, MEASURED = 3, 10  # windows that show it to be full, and that show what would fit
 HOLD, LONGEST_HOLD = 20.0, 640.0  # seconds: a backlog drains, and a recovery is still noticed
+STEP = 1.05  # a smaller rise is within the error of the measurement, and not worth a new plan
 
 
 class Limit:
@@ -34,6 +35,7 @@ class Limit:
 
     def ease(self, fit: float, enough: float, now: float) -> None:
         """So many streams are measured to fit. With `enough` of them, no limit is needed."""
-        self.streams = max(self.streams, min(fit, self._ceiling) if self.is_held(now) else fit)
+        if (fit := min(fit, self._ceiling) if self.is_held(now) else fit) > STEP * self.streams:
+            self.streams = fit
         if self.streams >= enough:
             self.streams = math.inf

@@ -51,7 +51,7 @@ class Link:
         self._length = math.ceil(LEAST_WINDOW / tuning.block) * tuning.block
         self._notable = tuning.wait / 4  # seconds in the queue
         self._usual_lags: dict[str, float] = {}
-        self._usual_missing = 0.0
+        self.usual_missing = 0.0
         self._open = Window(start)
         self._windows = deque[Window](maxlen=SATURATED * STRIDES[-1] + 1)
 
@@ -65,6 +65,7 @@ class Link:
         self._open.size += size
 
     def arrived(self, block: Block, now: float) -> None:
+        self.carried(block.size)
         if block.resent:
             return
         window, node, rate = self._open, block.node, self._tuning.rate
@@ -118,7 +119,7 @@ class Link:
             return False
         if max(window.busy for window in last) < BUSY:
             return False
-        missing = fmean(window.missing for window in last) - self._usual_missing
+        missing = fmean(window.missing for window in last) - self.usual_missing
         overflows = missing > OVERFLOW and min(window.queue for window in last) > self._notable
         looks = ([w.queue for w in windows[::-stride][: SATURATED + 1]] for stride in STRIDES)
         return overflows or any(
@@ -132,11 +133,11 @@ class Link:
         fit = SHARE * min(self.capacity / _stream_rate(windows), taken)
         self.limit.cut(max(fit, budget) if taken > budget * COST_SLACK else fit, SHARE * taken, now)
         if self.limit.streams <= fit:  # what is still missing then has another cause
-            self._usual_missing = fmean(window.missing for window in windows)
+            self.usual_missing = fmean(window.missing for window in windows)
         self._windows.clear()
 
     def _settle(self, windows: list[Window]) -> None:
-        self._usual_missing = max(fmean(window.missing for window in windows), 0)
+        self.usual_missing = max(fmean(window.missing for window in windows), 0)
         queues = [window.queue for window in windows]
         if max(queues) - min(queues) < self._notable < min(queues):  # it stays, so it is no queue
             for node, wait in windows[-1].waits.items():

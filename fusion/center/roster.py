@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 
+from msgspec import UNSET
+
 from fusion.health.judgement import Fault, Health
 from fusion.limits import MAX_NODES, MAX_ROWS
-from fusion.protocol.messages import Block, Command, Status
+from fusion.protocol.messages import Block, Command, Precision, Status
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 from fusion.signals.layout import Layout
@@ -24,7 +26,10 @@ class Peer:
     name: str
     channels: int
     cost: float
+    least_cost: float  # under a bitrate, coarser steps make a node cheaper
     boot: int
+    compact: bool = False  # it can send such blocks
+    precision: Precision | None = None  # for when it is awake
     latency: float = 0.0
     former_boot: tuple[int, float] = (-1, 0.0)  # and until when its stragglers are ignored
     awake: bool = False  # what the newest command says
@@ -71,6 +76,24 @@ class Roster:
     def cost(self, nodes: Iterable[str]) -> float:
         return sum(self.peers[node].cost for node in nodes)
 
+    def least_cost(self, nodes: Iterable[str]) -> float:
+        return sum(self.peers[node].least_cost for node in nodes)
+
+    def pay(self, amount: float) -> None:
+        """Add to what has been spent."""
+        self._spent += amount
+
+    def set_cost(self, peer: Peer, cost: float, now: float) -> None:
+        since = None if peer.charged_since is None else now
+        self._charge(peer, None, now)
+        peer.cost = cost
+        self._charge(peer, since, now)
+
+    def set_precision(self, peer: Peer, precision: Precision, now: float) -> None:
+        was, peer.precision = peer.precision, precision
+        if peer.awake and precision != was:
+            self._order(peer, True, now)
+
     @property
     def dearest(self) -> float:
         return max((peer.cost for peer in self.peers.values()), default=0.0)
@@ -103,7 +126,7 @@ class Roster:
             self._set_fault(peer, Fault.RATE, math.inf)
         elif status.rate and peer.fault == Fault.RATE:
             self._set_fault(peer, None, math.inf)
-        peer.latency, self.deadline = status.latency, now
+        peer.latency, peer.compact, self.deadline = status.latency, status.compact is True, now
         if not peer.version or status.version > peer.version:  # new, or a former center's
             peer.version = status.version
             self._meet(peer, status.awake, status.since, now)
@@ -234,6 +257,7 @@ class Roster:
             block=self._tuning.block_samples,
             history=self._tuning.history,
             resend=resend,
+            precision=peer.precision if peer.precision and peer.awake and not resend else UNSET,
         )
 
     def _hear(self, name: str, boot: int, channels: int, now: float) -> Peer | None:
@@ -267,7 +291,10 @@ class Roster:
             self._counts["too many nodes"] += 1
             self._refused.add(name)
             return None
-        self.peers[name] = Peer(name, channels, self._tuning.costs.get(name, 1), boot)
+        cost = self._tuning.costs.get(name, 1)
+        if self._tuning.bitrate:  # a guess, until it has sent a block
+            cost = max(self.dearest, 1) if self.peers else self._tuning.allowed / 2
+        self.peers[name] = Peer(name, channels, cost, cost, boot)
         self.layout = Layout((*old.nodes, name), (*old.channels, channels), old.lags)
         self._changed[name] = None
         return self.peers[name]

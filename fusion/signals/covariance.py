@@ -7,10 +7,11 @@ from fusion.arrays import Array
 from fusion.protocol.messages import LABELS, Label
 from fusion.settings import Tuning
 from fusion.signals.artefacts import ArtefactWeights
-from fusion.signals.episodes import Episodes
+from fusion.signals.episodes import Episodes, Piece
 from fusion.signals.layout import Layout
 from fusion.signals.models import model_for
 from fusion.signals.models.interface import SignalModel
+from fusion.signals.quantisation import Noise, loudest, stacked
 from fusion.signals.segment import Segment
 
 
@@ -31,13 +32,22 @@ class Covariances:
     floor: float
     artefacts: ArtefactWeights | None = None
     states: dict[Label, Episodes] = field(default_factory=_no_samples)
+    noise: Noise = field(default_factory=dict)  # of quantisation, that later samples will have
 
     @classmethod
     def tuned(cls, layout: Layout, tuning: Tuning) -> "Covariances":
         memory, artefacts = tuning.memory * tuning.rate, ArtefactWeights() if tuning.clean else None
         return cls(model_for(tuning), layout, memory, tuning.survey_samples, artefacts)
 
-    def add(self, state: Label, scatter: Array, count: int, stop: int, episode: int = 0) -> float:
+    def add(
+        self,
+        state: Label,
+        scatter: Array,
+        count: int,
+        stop: int,
+        episode: int = 0,
+        noise: Noise = {},
+    ) -> float:
         """Returns the weight that these samples got."""
         known, sizes = self.states[state], (self.layout.lags * self.model.hop, self.unknowns)
         share = (
@@ -45,16 +55,15 @@ class Covariances:
         )
         if (weight := known.weight) > self.floor:
             known.fade(max(math.exp(-max(stop - known.stop, 0) / self.memory), self.floor / weight))
-        known.add(
-            scatter if share == 1 else scatter * share, count * share, episode, self.floor / 8
-        )
+        weighted = scatter if share == 1 else scatter * share
+        known.add(weighted, count * share, episode, self.floor / 8, noise)
         known.stop = stop
         return share
 
     def learn(self, segment: Segment) -> bool:
         if state := segment.training_state(self.layout):
             scatter = self.model.scatter(segment, self.layout)
-            self.add(state, scatter, segment.count, segment.stop, segment.episode)
+            self.add(state, scatter, segment.count, segment.stop, segment.episode, segment.noise)
         return state is not None
 
     @property
@@ -68,7 +77,29 @@ class Covariances:
         return self.layout.size * self.model.hop
 
     def matrices(self) -> tuple[Array, Array]:
-        return self.states["target"].mean, self.states["noise"].mean
+        states = self.alike().states
+        return states["target"].mean, states["noise"].mean
+
+    def alike(self) -> "Covariances":
+        """To be read only: with the same quantisation noise in all samples, the loudest there is.
+
+        Else a filter would take the difference between the states' noise for a target.
+        """
+        noises = [piece.noise for known in self.states.values() for piece in known.pieces]
+        if all(noise is self.noise for noise in noises) or not (self.noise or any(noises)):
+            return self
+        level = loudest([self.noise, *noises], self.layout)
+
+        def raised(piece: Piece) -> Piece:
+            return replace(piece, mean=piece.mean + self.lacking(piece.noise, level), noise=level)
+
+        states = {s: replace(k, pieces=list(map(raised, k.pieces))) for s, k in self.states.items()}
+        return replace(self, states=states, noise=level)
+
+    def lacking(self, noise: Noise, level: Noise) -> Array:
+        """The covariance that would raise some quantisation noise to a level."""
+        more = stacked(level, self.layout) - stacked(noise, self.layout)
+        return self.model.covariance(more.clip(0), self.layout.lags)
 
     def empty(self) -> "Covariances":
         return replace(self, artefacts=self.artefacts and ArtefactWeights(), states=_no_samples())
@@ -84,7 +115,7 @@ class Covariances:
         """A copy to choose and score with. It learns nothing, and its filters are not for use."""
         model, index = self.model.coarse()
         states = {state: known.only(index) for state, known in self.states.items()}
-        return replace(self, model=model, artefacts=None, states=states)
+        return replace(self, model=model, artefacts=None, states=states).alike()
 
     def take(self, state: Label, other: "Covariances") -> bool:
         """Replace one state's statistics by those of `other`, if that has them for our nodes."""

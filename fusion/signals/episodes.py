@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from fusion.arrays import Array
+from fusion.signals.quantisation import Noise, mixed
 
 MOST_PIECES = 8  # two for each fold; every one costs a matrix
 LEAST_PIECES = 3  # however large they are: the fewest that give a held-out score and its spread
@@ -21,9 +22,11 @@ class Piece:
     mean: Array  # of x·xᴴ; never changed in place, so that copies can share it
     weight: float  # samples, less what has faded or was weighted down
     episode: int  # the newest one in it
+    noise: Noise = field(default_factory=dict)  # of quantisation, which is part of the mean
 
-    def add(self, scatter: Array, weight: float, episode: int) -> None:
+    def add(self, scatter: Array, weight: float, episode: int, noise: Noise) -> None:
         total = self.weight + weight
+        self.noise = mixed(self.noise, noise, weight / total)
         mean = _plus(_reals(self.mean) * (self.weight / total), scatter, 1 / total)
         self.mean, self.weight, self.episode = mean.view(self.mean.dtype), total, episode
 
@@ -46,7 +49,9 @@ class Episodes:
         """Of episodes, as far as the pieces tell them apart."""
         return len({piece.episode for piece in self.pieces})
 
-    def add(self, scatter: Array, weight: float, episode: int, shortest: float) -> None:
+    def add(
+        self, scatter: Array, weight: float, episode: int, shortest: float, noise: Noise = {}
+    ) -> None:
         """A piece ends with its episode, or once it has its share and `shortest` samples."""
         pieces, most = (
             self.pieces,
@@ -54,7 +59,7 @@ class Episodes:
         )
         full = max(shortest, self.weight / most)
         if pieces and pieces[-1].episode == episode and pieces[-1].weight < full:
-            pieces[-1].add(scatter, weight, episode)
+            pieces[-1].add(scatter, weight, episode, noise)
             return
         if len(pieces) >= most:
             # Parts of one episode are joined first: they say least about each other.
@@ -62,9 +67,9 @@ class Episodes:
                 pairwise(pieces),
                 key=lambda two: (two[0].episode != two[1].episode, two[0].weight + two[1].weight),
             )
-            first.add(second.mean * second.weight, second.weight, second.episode)
+            first.add(second.mean * second.weight, second.weight, second.episode, second.noise)
             pieces[:] = [piece for piece in pieces if piece is not second]
-        pieces.append(Piece((_reals(scatter) / weight).view(scatter.dtype), weight, episode))
+        pieces.append(Piece((_reals(scatter) / weight).view(scatter.dtype), weight, episode, noise))
 
     @property
     def newest(self) -> list[Piece]:

@@ -20,6 +20,7 @@ class Segment:
     doubtful: frozenset[str] = frozenset()  # nodes with a repaired glitch or an unsettled filter
     shifts: Mapping[str, float] = field(default_factory=dict)  # samples, of nodes that were moved
     episode: int = 0  # the sample at which this spell of the state, or this part of it, began
+    noise: Mapping[str, Array] = field(default_factory=dict)  # of quantisation, once it is known
     cache: dict[object, Array] = field(default_factory=dict)  # the signal model's
 
     @property

@@ -38,6 +38,9 @@ class Estimate(NamedTuple):
             return 0.0
         return self.db - SHRINKAGE * self.error**2 / self.db
 
+    def plus(self, db: float) -> "Estimate":
+        return Estimate(self.db + db, self.error)
+
     @property
     def provisional(self) -> "Estimate":
         return Estimate(self.db, PROVISIONAL * self.error)
@@ -135,6 +138,11 @@ class Folds:
 def sampling_error(seen: Covariances) -> float:
     """Of a GRQ in dB, if every sample were independent: the least that there can be."""
     return DB * math.sqrt(sum(2 / known.weight for known in seen.states.values()))
+
+
+def flattery(seen: Covariances, part: Layout) -> float:
+    """The dB that fitting a filter of these nodes adds to its GRQ, on independent samples."""
+    return DB * part.size * seen.model.hop * sum(1 / k.weight for k in seen.states.values())
 
 
 def is_non_stationary(seen: Covariances, chosen: Layout) -> bool:

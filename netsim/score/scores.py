@@ -43,7 +43,8 @@ class Scores:
         self.truth = None
         if (field := signals.truth) and not tuning.frame:  # its covariances are of delay lines
             changes = [(round(e.at * tuning.rate), e.budget) for e in events if e.budget]
-            budgets = [(0, tuning.budget), *sorted(changes, key=lambda change: change[0])]
+            budgets = [(0, tuning.allowed), *sorted(changes, key=lambda change: change[0])]
+            budgets = [(0, 0)] if tuning.bitrate else budgets  # they follow the center's sets
             self.truth = Truth(field, layout, tuning, network, budgets)
         events += field.timeline.events if field else []
         events += signals.room.events if signals.room else []

@@ -8,12 +8,15 @@ from functools import lru_cache
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.center.bitrate.stream import noise_of
 from fusion.errors import InputError
 from fusion.gevd import achieved, decibels
 from fusion.selection import select
 from fusion.settings import Tuning
 from fusion.signals.layout import Layout
+from fusion.signals.models.delay_lines import DelayLines
 from fusion.signals.models.interface import Filter, Filtered
+from fusion.signals.quantisation import POINTS, stacked
 from netsim.world.field import Field
 from netsim.world.network import Network
 from netsim.world.scene import Scene
@@ -77,7 +80,7 @@ class Truth:
         """
         used, shifts = output.filter, output.shifts
         network, rate, nodes = self._network, self._tuning.rate, used.layout.nodes
-        if not (network.imperfect or shifts) and faults is None:
+        if not (network.imperfect or network.precisions or shifts) and faults is None:
             return self.ideal_db(used, scene)
         late = [
             network.nodes[n].clock.lateness(index / rate) * rate + shifts.get(n, 0) for n in nodes
@@ -87,10 +90,22 @@ class Truth:
         if faults is not None:
             target, noise = (used.weights.T @ r @ used.weights for r in (target, noise))
             return achieved(np.eye(len(faults)), target, noise + faults)
-        if network.quantisation:
-            powers = np.concatenate([network.quantisation[node] for node in nodes])
-            noise = noise + np.diag(np.repeat(powers, used.layout.lags))
+        if quantised := {node: q for node in nodes if (q := self._noise(node, index)) is not None}:
+            spectra = stacked(quantised, used.layout)
+            noise = noise + DelayLines(1).covariance(spectra, used.layout.lags)
         return achieved(used.weights, target, noise)
+
+    def _noise(self, node: str, index: int) -> Array | None:
+        """The spectra of a node's quantisation noise."""
+        if (powers := self._network.quantisation.get(node)) is not None:
+            return np.outer(powers, np.ones(POINTS))
+        used = reversed(self._network.precisions.get(node, ()))
+        return next((noise_of(precision) for start, precision in used if start <= index), None)
+
+    def follow(self, index: int, nodes: int) -> None:
+        """Under a bitrate, the optimum is that of as many nodes as the center uses, unquantised."""
+        if self._budgets[-1][1] != nodes:
+            self._budgets.append((index, nodes))
 
     def _ideal_db(self, used: Filter, scene: Scene) -> float:
         """With exact clocks and no quantisation."""

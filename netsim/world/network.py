@@ -1,13 +1,14 @@
 """The nodes, their links and the state detector, seen from outside as packets in and out."""
 
 from bisect import insort
+from collections import deque
 from functools import partial
 
 import numpy as np
 import simpy
 
 from fusion.protocol import blocks
-from fusion.protocol.messages import Block, Command, State, Status
+from fusion.protocol.messages import Block, Command, Precision, State, Status
 from fusion.protocol.wire import Packet, Wire
 from fusion.recordings.recording import NONE, STATES
 from fusion.results.history import History
@@ -41,6 +42,7 @@ class Network:
         self._troubles = dict.fromkeys(signals.channels, 1)  # its faults, and 1 while it is off
         self.events: list[tuple[float, str]] = []  # (time, what), in order
         self.quantisation: dict[str, np.ndarray] = {}  # each channel's recent noise power
+        self.precisions: dict[str, deque[tuple[int, Precision]]] = {}  # of compact blocks lately
         table = scenario.node
         self.imperfect = bool(table.clock_offset or table.clock_drift or table.bits != blocks.FLOAT)
         self._rate, self._wire, self._history, self._origin = signals.rate, wire, history, origin
@@ -51,9 +53,10 @@ class Network:
             (e.at, e.at + (e.duration or 0)) for e in scenario.event if e.kind == "outage"
         ]
         self._links = {name: Link(self.channel, name) for name in signals.channels}
+        compact = bool(tuning.bitrate and table.compact and scenario.encoding == "binary")
         around = Surroundings(
             env, scenario.node, tuning, scenario.seed, self.buffer,
-            self._send, history.awake, self._lives, origin,
+            self._send, history.awake, self._lives, compact, origin,
         )  # fmt: skip
         self.nodes: dict[str, Node] = {}
         row = 0
@@ -95,7 +98,12 @@ class Network:
         packet, kind = self._wire.encode(message), "status"
         if isinstance(message, Block):
             kind = "resent" if message.resent else "data"
-            if self._bits != blocks.FLOAT:
+            if message.precision:
+                used = self.precisions.setdefault(node.name, deque(maxlen=16))
+                if not used or (used[-1][1] != message.precision and not message.resent):
+                    used.append((message.index, message.precision))
+                self.quantisation.pop(node.name, None)
+            elif self._bits != blocks.FLOAT:
                 power = blocks.levels(message, self._bits)[1] ** 2 / 12
                 usual = self.quantisation.get(node.name, power)
                 self.quantisation[node.name] = usual + (power - usual) / 32

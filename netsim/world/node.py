@@ -8,11 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 import simpy
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from fusion.arrays import Array
 from fusion.protocol.blocks import FLOAT
-from fusion.protocol.messages import Block, Command, Status
+from fusion.protocol.messages import Block, Command, Precision, Status
 from fusion.settings import Tuning
 from netsim.scenario import Event, NodeTable
 from netsim.world.buffer import SignalBuffer
@@ -37,6 +38,7 @@ class Surroundings:
     send: Callable[["Node", Block | Status], None]
     streams: Callable[[str, bool, float], None]  # told when a node starts or stops
     lives: Callable[[str, bool], None]  # told when one fails or recovers
+    compact: bool  # the nodes offer such blocks
     origin: int = 0  # the index of the buffer's first sample
 
 
@@ -69,6 +71,7 @@ class Node:
         tuning = self._around.tuning
         self.alive, self._boot, self._version = True, int(self._chance.integers(2**32)), 0
         self._block, self._history = tuning.block_samples, tuning.history
+        self._precision: Precision | None = None
         self._mail: Command | None = None
         self._around.lives(self.name, True)
         self._switch(tuning.peak is None)
@@ -114,6 +117,7 @@ class Node:
                 rate=self._rate,
                 channels=self.rows.stop - self.rows.start,
                 latency=(self._table.poll or 0) + self._table.wake_delay,
+                compact=self._around.compact or UNSET,
             )
             self._around.send(self, status)
 
@@ -122,6 +126,7 @@ class Node:
         if command.version > self._version:
             self._version = command.version
             self._block, self._history = command.block, command.history
+            self._precision = command.precision or None
             if command.awake != self.awake:
                 self._switch(command.awake, self._table.wake_delay)
         if command.resend is None or not repeated:
@@ -164,7 +169,9 @@ class Node:
                     index = max(begin, start)
                     head = self.name, self._boot, origin + index, index - begin
                     block = Block(*head, samples, fresh=begin in joins)
-                    if self._table.bits != FLOAT:
+                    if self._precision:
+                        block = replace(block, precision=self._precision)
+                    elif self._table.bits != FLOAT:
                         block = replace(block, full_scale=self._full_scale(samples))
                     self._kept.append(block)
                     self._around.send(self, block)

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterable
 
+from fusion.center.planning.reasons import Reason
 from fusion.center.roster import Roster
 from fusion.intake import Intake
+from fusion.protocol.messages import SET_UP
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 
@@ -13,14 +15,18 @@ REPAYMENT = 600.0  # seconds of savings: a debt must not block the next survey f
 
 
 class Allowance:
-    """Amounts are in seconds of one stream, weighted by cost."""
+    """Amounts are in seconds of one stream, weighted by cost. Under a bitrate they are bits."""
 
     def __init__(self, tuning: Tuning, roster: Roster, intake: Intake, start: float) -> None:
         self._tuning, self._roster, self._intake = tuning, roster, intake
-        self._asked = tuning.budget
+        self._asked = tuning.allowed
+        self.most_nodes = tuning.budget if tuning.bitrate and tuning.budget else math.inf
         self._earned, self._since = 0.0, start
 
     def set_budget(self, budget: float, now: float) -> None:
+        if self._tuning.bitrate:
+            self.most_nodes = budget
+            return
         self._earned += self._income * (now - self._since)
         self._asked, self._since = budget, now
 
@@ -28,11 +34,26 @@ class Allowance:
     def budget(self) -> float:
         """What the chosen nodes may cost: the user's budget, unless the link cannot carry that."""
         tuning, roster = self._tuning, self._roster
-        if roster.limit >= self._asked:
+        room = roster.limit / (1 + tuning.overhead) if tuning.bitrate else roster.limit
+        if room >= self._asked:
             return self._asked
-        cheapest = min((roster.peers[node].cost for node in roster.live()), default=1)
-        least = max(tuning.cost(tuning.require), cheapest * math.ceil(tuning.filters / tuning.lags))
-        return min(max(roster.limit if tuning.costs else roster.limit // 1, least), self._asked)
+        return min(max(room if tuning.costs or tuning.bitrate else room // 1, self.least), self._asked)
+
+    @property
+    def least(self) -> float:
+        """What the smallest set that could be used would cost."""
+        tuning, roster = self._tuning, self._roster
+        cheapest = min((roster.least_cost([node]) for node in roster.live()), default=0)
+        required = roster.least_cost(roster.peers.keys() & tuning.require)
+        return max(required, cheapest * math.ceil(tuning.filters / tuning.lags))
+
+    def is_free(self, why: Reason) -> bool:
+        """A bitrate holds for all but the set-up."""
+        return why.free and (not self._tuning.bitrate or why.why in SET_UP)
+
+    def start_anew(self, now: float) -> None:
+        """With no debt and no savings."""
+        self._earned -= self.credit(now)
 
     def credit(self, now: float) -> float:
         return self._earned + self._income * (now - self._since) - self._roster.spent(now)

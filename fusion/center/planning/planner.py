@@ -6,6 +6,8 @@ from itertools import count
 from typing import Any
 
 from fusion.center.adaptive import PROBATION, AdaptiveFilter, Unchanged
+from fusion.center.bitrate.sizing import Sizing
+from fusion.center.bitrate.steering import Steering
 from fusion.center.meter import Meter
 from fusion.center.planning.allowance import PACE, Allowance
 from fusion.center.planning.phases import (
@@ -28,7 +30,7 @@ from fusion.center.planning.switching import decide
 from fusion.center.roster import Roster
 from fusion.health.judgement import Fault, Health
 from fusion.intake import Intake
-from fusion.protocol.messages import Selection
+from fusion.protocol.messages import SET_UP, Selection
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import EPISODE, Tuning
 from fusion.signals.models.interface import Filtered
@@ -44,6 +46,7 @@ class Planner:
         self._tuning, self._roster, self._intake, self._meter = tuning, roster, intake, meter
         self.allowance = Allowance(tuning, roster, intake, start)
         self.schedule = Schedule(tuning, roster, self.allowance)
+        self.steering = Steering(tuning, roster, start) if tuning.bitrate else None
         self.phase: Phase = Resting()
         self.adaptive: AdaptiveFilter | None = None  # the filter in use
         self.flat = False  # the last selection found nothing but flat signals
@@ -95,6 +98,8 @@ class Planner:
         return self.adaptive.bank.apply(segment) if self.adaptive else None
 
     def learn(self, segment: Segment) -> None:
+        if self.steering:
+            segment.noise = self.steering.noise_at(segment.index, segment.layout.nodes)
         survey, settling = self.survey, self._intake.longest_settling
         if survey and survey.learn(segment, self._roster.streaming, settling):
             self._grew_at = self._now
@@ -152,6 +157,8 @@ class Planner:
 
     def forget(self, node: str) -> None:
         self._met.discard(node)
+        if self.steering:
+            self.steering.forget(node)
         self.schedule.forget(node)
 
     def resume(self, adaptive: AdaptiveFilter) -> None:
@@ -163,14 +170,15 @@ class Planner:
             self.schedule.note(Reason.START, live)
         else:
             self.schedule.resume(adaptive.calibrated, self._now)
-            if room >= 1 or not set(self._tuning.require) <= self.chosen <= set(live):
+            if (room >= 1 and not self.steering) or not set(self._tuning.require) <= self.chosen <= set(live):
                 self.schedule.note(Reason.BUDGET, live)
         self._roster.want(self.chosen, self._now)
 
     def set_budget(self, budget: float, now: float) -> None:
-        before = self.allowance.budget
-        self.allowance.set_budget(budget, now)
-        if self.allowance.budget != before:
+        allowance = self.allowance
+        before = allowance.budget, allowance.most_nodes
+        allowance.set_budget(budget, now)
+        if (allowance.budget, allowance.most_nodes) != before:
             self.schedule.note(Reason.BUDGET, self._roster.live())
             self._interrupt()
 
@@ -206,6 +214,9 @@ class Planner:
             aside = not wanted.issuperset(self.chosen.intersection(self._roster.live()))
             back = min(self._judged_from, now + self._tuning.silence)
             self._judged_from = math.inf if aside else back
+        if self.steering and self.adaptive and not isinstance(self.phase, Switching):
+            credit = 0 if self.schedule.calibration else self.allowance.credit(now)
+            self.steering.review(self.adaptive, self.allowance.budget, credit, now)
         events, self._events = self._events, []
         return events
 
@@ -255,7 +266,7 @@ class Planner:
 
     def _affords(self, survey: Survey, samples: float) -> bool:
         cost, search, now = self._roster.cost(survey.nodes), self._search, self._now
-        if survey.why.free and (not search or not self.searching or search.is_free(now)):
+        if self.allowance.is_free(survey.why) and (not search or not self.searching or search.is_free(now)):
             return True
         if samples and search:
             return search.affords(cost, 0 if self.searching else samples, now)
@@ -269,9 +280,12 @@ class Planner:
         budget, lost = self.allowance.budget, self.chosen.difference(self._roster.live())
         asked = survey.seen.only(survey.seen.layout)  # a copy
         patience = DEADLINE + 2 * self.selection_time
-        request = Request(
-            self._tuning, budget, asked.coarse(), self.chosen, lost, next(self._seeds), patience
+        costs = {name: peer.least_cost for name, peer in self._roster.peers.items()}
+        sizing = self.steering and Sizing(
+            self._tuning, self.steering.offer(), self.steering.room(budget, self._now), self.allowance.most_nodes
         )
+        about = self.chosen, lost, next(self._seeds), patience, costs, sizing
+        request = Request(self._tuning, budget, asked.coarse(), *about)
         self._events.append(request)
         return Selecting(survey, request, asked, self._now)
 
@@ -285,7 +299,8 @@ class Planner:
 
     def _shrink_to_budget(self, _: Resting) -> Selecting | None:
         """The budget has fallen, and the set in use knows enough to choose from itself."""
-        over = self._roster.cost(self.chosen) > self.allowance.budget * COST_SLACK
+        most = max(self.allowance.budget, self.allowance.least) * COST_SLACK
+        over = self._roster.least_cost(self.chosen) > most or len(self.chosen) > self.allowance.most_nodes
         if not (over and self.adaptive and self.adaptive.usable and self._all_usable()):
             return None
         if self._now < max(self._plan_at, self._retry_at):
@@ -414,6 +429,11 @@ class Planner:
             self._learned_at = self._now
         self.schedule.finish(survey, answer, decision.switch, self._now)
         successor.tune(self.schedule.calibrated)
+        if self.steering and survey.why.why in SET_UP:
+            self.allowance.start_anew(self._now)
+            self.steering.set_up_ended()
+        if self.steering and (decision.switch or decision.afresh):
+            self.steering.share(successor, self.steering.room(self.allowance.budget, self._now), self._now)
         calibrating = self.schedule.calibration is not None
         self._events.append(decision.message(self._now, survey.why.why, calibrating))
         self._plan_at = -math.inf

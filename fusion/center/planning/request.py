@@ -1,11 +1,15 @@
 """A selection that the center asks its driver to compute, with its held-out scores."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from fusion.arrays import Array
+from fusion.center.bitrate.sizing import Sizing, Trial
 from fusion.errors import InputError
-from fusion.selection import Choice
+from fusion.selection import METHODS, Choice
+from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 from fusion.signals.covariance import Covariances
 from fusion.signals.evidence import DB
@@ -30,6 +34,7 @@ class Answer:
     held_out: Estimate | None = None  # None if too little was seen to hold any out
     present: Estimate | None = None  # of the set in use, if it was seen
     gain: Estimate | None = None  # of the best set over that
+    steps_db: float = 0.0  # what the best set gains over the samples seen, by its own steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,12 @@ class Request:
     lost: frozenset[str]
     seed: int
     patience: float  # seconds after which the center asks anew
+    costs: Mapping[str, float]  # the least, of the nodes seen and those in use
+    sizing: Sizing | None = None  # under a bitrate
+
+    def exceeds_budget(self, nodes: tuple[str, ...]) -> bool:
+        too_many = self.sizing and len(nodes) > self.sizing.most
+        return too_many or sum(self.costs[node] for node in nodes) > self.budget * COST_SLACK
 
     def solve(self) -> Answer | None:
         """None if nothing can be chosen: all these nodes are flat, or too costly."""
@@ -52,10 +63,18 @@ class Request:
             return None
 
     def _solve(self) -> Answer:
-        seen, folds = self.seen, Folds(self.seen)
-        result = cross_validate(seen, folds, self._select)
+        trial = self.sizing.best(self.seen, self.present) if self.sizing else None
+        seen = trial.seen if trial else self.seen
+        folds = Folds(seen)
+        result = cross_validate(seen, folds, partial(self._select, trial))
         used, best, loading = result.filter, result.filter.layout, result.loading
         answer = Answer(best, result.optimal, loading, used.grq_db, is_non_stationary(seen, best))
+        better = 0.0  # with the bitrate shared in the best way, and not equally
+        if self.sizing:
+            grq_db, as_seen = self.sizing.grq_db(self.seen, best, loading), self.seen.only(best)
+            steps_db = grq_db - seen.model.solve(best, *as_seen.matrices(), loading).grq_db
+            answer = replace(answer, grq_db=grq_db, steps_db=steps_db, optimal=False)
+            better = grq_db - used.grq_db
         if (levels := result.levels) is None:
             return answer
 
@@ -68,17 +87,23 @@ class Request:
             non_stationary=answer.non_stationary or beyond_sampling,
             optimism=float(folds.scores(folds.levels([used]) - levels).mean()),
             episodes=folds.episodes,
-            held_out=result.held_out,
+            held_out=result.held_out and result.held_out.plus(better),
         )
         if not (self.present and self.present <= seen.layout.names):
             return answer
+        folds = Folds(self.seen) if trial else folds
         old = folds.levels(folds.filters([seen.layout.only(self.present)] * folds.count, loading))
         present = folds.estimate(old, sampling_error(seen))
-        return replace(answer, present=present, gain=folds.estimate(levels - old))
+        return replace(answer, present=present, gain=folds.estimate(levels - old).plus(better))
 
-    def _select(self, r1: Array, r2: Array, loading: float | None) -> Choice | None:
+    def _select(
+        self, trial: Trial | None, r1: Array, r2: Array, loading: float | None
+    ) -> Choice | None:
         tuning, layout, in_fold = self.tuning, self.seen.layout, loading is None
-        costs = [tuning.cost([node]) for node in layout.nodes]
+        costs = [(trial.costs if trial else self.costs)[node] for node in layout.nodes]
+        budget = min(trial.shares if trial else self.budget, sum(costs))
+        if METHODS[tuning.method].penalised:  # it takes no costs, so each counts as the dearest
+            budget, costs = max(int(budget / max(costs) * COST_SLACK), 1), [1]
         start = () if in_fold else self.present
         try:
             return self.seen.model.select(
@@ -86,10 +111,10 @@ class Request:
                 r1,
                 r2,
                 loading or 0,
-                min(self.budget, sum(costs)),
+                budget,
                 method=tuning.method,
                 solver="admm" if in_fold else tuning.solver,
-                costs=costs if tuning.costs else None,
+                costs=costs if tuning.costs or max(costs) > 1 else None,
                 require=[c for c, node in enumerate(layout.nodes) if node in tuning.require],
                 start=[c for c, node in enumerate(layout.nodes) if node in start],
                 effort=tuning.effort * (FOLD_EFFORT if in_fold else 1),

@@ -117,8 +117,8 @@ class Schedule:
         if self._why == Reason.START and survey.whole and self._roster.limit == math.inf:
             self._why = Reason.RETURN
         self.pass_over(survey)
-        sleepers = max(len(self._roster.live()) - self._allowance.budget, 1)
-        self._passes += max(len(survey.invited) - self._allowance.budget, 1) / sleepers
+        awake = len(answer.best.nodes)
+        self._passes += max(len(survey.invited) - awake, 1) / max(len(self._roster.live()) - awake, 1)
         self._again.difference_update(survey.nodes)
         if survey.whole:
             self._known = survey.seen
@@ -143,7 +143,8 @@ class Schedule:
     def can_start(self) -> bool:
         """Whether enough nodes have been found for a first set."""
         known = [node for node in self._roster.found() if node not in self._tuning.forbid]
-        return not self.absent() and self._roster.cost(known) * COST_SLACK >= self._allowance.budget
+        enough = self._roster.cost(known) * COST_SLACK >= self._allowance.budget
+        return not self.absent() and (enough or bool(known and self._tuning.bitrate))
 
     def next_survey(self, chosen: frozenset[str], now: float) -> Survey | None:
         tuning, live = self._tuning, self._roster.live()
@@ -210,9 +211,8 @@ class Schedule:
 
         So they would where the states have to be found first.
         """
-        return why == Reason.CHANGE and (
-            self.calibrated.non_stationary or bool(self._tuning.states)
-        )
+        hard = self.calibrated.non_stationary or bool(self._tuning.states)
+        return why == Reason.PERIOD or (why == Reason.CHANGE and hard)
 
     def _errors(self, why: Reason, whole: bool = False) -> float:
         """Standard errors that a gain must exceed.
@@ -233,7 +233,7 @@ class Schedule:
         return self._roster.cost(nodes) <= self._roster.cap()
 
     def _affords(self, why: Reason, nodes: list[str], samples: float, now: float) -> bool:
-        if why.free:
+        if self._allowance.is_free(why):
             return True
         allowance, reserve = self._allowance, 0.0
         if why.idle and self._tuning.states:  # to find the states again

@@ -12,13 +12,12 @@ from fusion.center.planning.reasons import Reason
 from fusion.center.planning.request import Answer, Request
 from fusion.center.planning.survey import Survey
 from fusion.protocol.messages import Selection
-from fusion.selection.problem import COST_SLACK
 from fusion.signals.covariance import Covariances
 from fusion.signals.evidence import DB, DOUBLE, SURE
 from fusion.signals.filterbank import Filterbank
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter
-from fusion.validation.held_out import LEAST_GAIN, Estimate
+from fusion.validation.held_out import LEAST_GAIN, Estimate, flattery
 
 PROMISING = 0.8  # standard errors of gain that earn another round: chance gives that once in five
 MOST_ROUNDS = 6  # of the same scouts, so that the others get their turn
@@ -88,11 +87,11 @@ def decide(
     challenger = Filterbank(seen.only(best), answer.loading).whole
     if old.names <= seen.layout.names:
         holder = Filterbank(seen.only(old), answer.loading).whole
-        gain = answer.gain if non_stationary else _sampled_gain(seen, challenger, holder)
+        gain = answer.gain if non_stationary else _sampled_gain(seen, challenger, holder).plus(answer.steps_db)
     else:  # some of it stood aside for the scouts, so it was measured on other samples
         holder = adaptive.bank.whole
         had = (expected if non_stationary else None) or Estimate(holder.grq_db, 0)
-        has = new if non_stationary else _unflattered(seen, challenger)
+        has = new if non_stationary else _unflattered(seen, challenger).plus(answer.steps_db)
         gain = has and Estimate(has.db - had.db, math.hypot(has.error, had.error))
     grq_db = holder.grq_db
     if not gain:
@@ -114,14 +113,15 @@ def _falls_short(delivered: Estimate | None, surveyed: Estimate | None) -> bool:
 
 def _forced(request: Request, survey: Survey, old: Layout, best: Layout) -> str | None:
     """Why the set in use has no claim to stay, if it has none."""
-    tuning, budget = request.tuning, request.budget * COST_SLACK
+    tuning = request.tuning
     if lost := [node for node in old.nodes if node in request.lost]:
         return f"lost {', '.join(lost)}"
-    if tuning.cost(old.nodes) > budget:
-        return f"the budget fell to {request.budget:g}"
+    if request.exceeds_budget(old.nodes):
+        return "the budget is too small for it" if request.sizing else f"the budget fell to {request.budget:g}"
     if best.names & (set(tuning.require) - old.names):
         return "a required node is back"
-    if any(tuning.cost([*old.nodes, node]) <= budget for node in best.names - old.names):
+    newcomers = () if request.sizing else best.names - old.names  # they would take bits from others
+    if any(not request.exceeds_budget((*old.nodes, node)) for node in newcomers):
         return "the budget has room for more"
     if survey.why == Reason.CALIBRATION:
         return f"best on {request.seen.weight / tuning.rate:.3g} s of each state"
@@ -144,6 +144,4 @@ def _sampled_gain(seen: Covariances, new: Filter, old: Filter) -> Estimate:
 def _unflattered(seen: Covariances, new: Filter) -> Estimate:
     """A filter's GRQ, less what fitting it to `seen` has added."""
     share = sum(1 / known.weight for known in seen.states.values())
-    return Estimate(
-        new.grq_db - DB * new.layout.size * seen.model.hop * share, DB * math.sqrt(4 * share)
-    )
+    return Estimate(new.grq_db - flattery(seen, new.layout), DB * math.sqrt(4 * share))

@@ -11,6 +11,7 @@ from fusion.gevd import decibels, floored, loaded, max_snr_filters, whitener
 from fusion.selection import Choice, select
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter, Filtered
+from fusion.signals.quantisation import autocorrelation, response
 from fusion.signals.segment import Segment
 
 
@@ -60,6 +61,15 @@ class DelayLines:
 
     def power(self, used: Filter, r: Array) -> Array:
         return np.vdot(used.weights, r @ used.weights) / self.filters
+
+    def covariance(self, spectra: Array, lags: int) -> Array:
+        channels, apart = np.arange(len(spectra)), abs(np.subtract.outer(*[np.arange(lags)] * 2))
+        r = np.zeros((len(spectra), lags, len(spectra), lags))
+        r[channels, :, channels] = autocorrelation(spectra, lags)[:, apart]
+        return r.reshape(len(spectra) * lags, -1)
+
+    def sensitivity(self, used: Filter) -> Array:
+        return response(used.weights.T.reshape(self.filters, -1, used.layout.lags)).sum(axis=0)
 
     def level(self, power: Array) -> float:
         return decibels(float(power))

@@ -21,6 +21,7 @@ from fusion.selection import Choice
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter, Filtered, FrameFilter
 from fusion.signals.models.stft import Analysis, Synthesis
+from fusion.signals.quantisation import GRID, POINTS
 from fusion.signals.segment import Segment
 
 # Above the lower of these, each octave counts alike. In Hz, it is where the band of speech begins.
@@ -44,12 +45,13 @@ class Frames:
         scored = self._passed if band else (knee / 2 <= hertz) & (hertz < rate / 2)
         weights = scored / np.maximum(hertz, knee)
         self.weights = weights / weights.sum()  # of each bin in a score
+        self._angles = 2 * np.pi * hertz / rate
 
     def coarse(self) -> tuple["Frames", Any]:
         scored, model = np.flatnonzero(self.weights), copy(self)
         bins = slice(scored[0], scored[-1] + 1, -(-len(scored) // SCORED_BINS))
         model.weights = self.weights[bins] / self.weights[bins].sum()
-        model._passed = self._passed[bins]
+        model._passed, model._angles = self._passed[bins], self._angles[bins]
         return model, bins
 
     def analysis(self) -> Analysis:
@@ -105,6 +107,21 @@ class Frames:
 
     def power(self, used: Filter, r: Array) -> Array:
         return _powers(used.weights, r).sum(axis=1) / self._filters
+
+    def covariance(self, spectra: Array, lags: int) -> Array:
+        nearest = np.minimum(self._angles / np.pi * POINTS, POINTS - 1).astype(int)
+        return spectra.T[nearest, :, np.newaxis] * np.eye(len(spectra))
+
+    def sensitivity(self, used: Filter) -> Array:
+        """Noise does no harm at a frequency where there is no target to lose."""
+        assert isinstance(used, FrameFilter)
+        shares = self.weights[:, np.newaxis] * (1 - 1 / np.maximum(used.values, 1))
+        gains = np.einsum("fik,fk->if", np.abs(used.weights) ** 2, shares)
+        step = (self._angles[1] - self._angles[0]) / 2 if len(self._angles) > 1 else np.pi
+        edges = np.append(self._angles - step, self._angles[-1] + step)
+        totals = np.pad(gains.cumsum(axis=1), ((0, 0), (1, 0)))
+        borders = np.linspace(0, np.pi, len(GRID) + 1)
+        return np.diff([np.interp(borders, edges, total) for total in totals])
 
     def level(self, power: Array) -> float:
         return 10 * float(self.weights @ np.log10(np.maximum(power, TINY)))

@@ -105,6 +105,12 @@ class SignalModel(Protocol):
     def power(self, used: Filter, r: Array) -> Array:
         """Of the output, in a form that adds up over time."""
 
+    def covariance(self, spectra: Array, lags: int) -> Array:
+        """Of channels that are independent, with spectra as in `quantisation`."""
+
+    def sensitivity(self, used: Filter) -> Array:
+        """As such spectra: how much noise there would lower the GRQ, in any one unit."""
+
     def level(self, power: Any) -> float:
         """In dB. A GRQ is the level in the target state less that in the noise state."""
 

@@ -1,0 +1,142 @@
+"""The center's account of a bitrate, and the precision that it asks of each node.
+
+A node's cost is the bit/s that it is expected to send. The roster charges that for as long as it
+streams, which covers the blocks that are lost, and each block that arrives corrects the charge.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.signal
+
+from fusion.bandpass import design
+from fusion.center.adaptive import AdaptiveFilter
+from fusion.center.bitrate.allocation import Allocator, Offer, scaled, shaped_for
+from fusion.center.bitrate.gauge import Gauge
+from fusion.center.bitrate.stream import Stream, noise_of
+from fusion.center.roster import Roster
+from fusion.protocol.blocks import compact_codes
+from fusion.protocol.messages import Block, Precision
+from fusion.settings import Tuning
+from fusion.signals.quantisation import GRID, POINTS, Noise, response
+from fusion.validation.held_out import LEAST_GAIN
+
+FIRST_NODES = 2  # the first survey is as fine as a set of so many, so it can judge any larger one
+COMMAND_BITS = 4000  # of a command with a precision, and its answer
+COMMAND_SHARE = 0.02  # of the bitrate, at most, for changes that can wait
+TOLERANCE = 0.04  # of the bitrate: the savings take up a smaller error
+USABLE = 0.97  # of the bitrate, with no `overhead`: the rest is a margin
+LONG = 6  # episodes over which all but the blocks are averaged, since they come in bursts
+
+
+class Steering:
+    def __init__(self, tuning: Tuning, roster: Roster, start: float) -> None:
+        compact_codes()  # now, so that the stream never waits for the compiler
+        self._tuning, self._roster = tuning, roster
+        self._episode = tuning.episode_samples / tuning.rate
+        self._passband = np.ones(POINTS)
+        if tuning.band:
+            gains = scipy.signal.sosfreqz(design(tuning.band, tuning.rate), GRID)[1]
+            self._passband = np.abs(gains) ** 2
+        self._gauges: dict[str, Gauge] = {}
+        self._usual = tuning.allowed / FIRST_NODES, tuple[float, ...]()  # a scout's cost and shape
+        self._other, self._other_at = 0.0, start  # bit/s of all but the blocks' first tries
+        self._due_at = self._changed_at = -math.inf
+        self._noise: tuple[list[tuple[str, Precision]], Noise] = [], {}  # the last one asked for
+
+    def arrived(self, block: Block, now: float) -> None:
+        peer = self._roster.peers[block.node]
+        gauge = self._gauges.get(block.node) or self._gauges.setdefault(block.node, Gauge(self._tuning))
+        expected = peer.cost * (block.stop - block.index) / self._tuning.rate
+        self._roster.pay(8 * block.size - expected * (peer.charged_since is not None))
+        if not gauge.take(block, peer.compact):
+            return
+        if gauge.stream and not peer.precision:
+            self._ask({peer.name: self._as_scout(gauge.stream)}, now)
+        elif not gauge.stream:
+            peer.precision = None
+        cost = gauge.stream.cost if gauge.stream else gauge.sent
+        self._roster.set_cost(peer, max(cost or 0, 1), now)
+        peer.least_cost = gauge.stream.least if gauge.stream else peer.cost
+
+    def pay(self, size: float, now: float) -> None:
+        """For a message that is no block's first try."""
+        self._roster.pay(8 * size)
+        self._other = self._other_rate(now) + 8 * size / (LONG * self._episode)
+        self._other_at = now
+
+    def set_up_ended(self) -> None:
+        self._other = 0.0
+
+    def forget(self, node: str) -> None:
+        self._gauges.pop(node, None)
+
+    def offer(self) -> Offer:
+        least = {name: peer.least_cost for name, peer in self._roster.peers.items()}
+        return Offer(self._streams(), least, self._passband)
+
+    def noise_at(self, index: int, nodes: tuple[str, ...]) -> Noise:
+        """In these nodes' samples."""
+        gauges = ((node, self._gauges.get(node)) for node in nodes)
+        used = [(n, p) for n, gauge in gauges if gauge and (p := gauge.precision_at(index))]
+        if used != self._noise[0]:
+            self._noise = used, {node: noise_of(p) * self._passband for node, p in used}
+        return self._noise[1]
+
+    def room(self, budget: float, now: float) -> float:
+        """The bit/s that are left for the blocks of the chosen nodes."""
+        most = USABLE * (self._tuning.bitrate or 0)
+        return max(min(budget, most) - self._other_rate(now), budget / 2)
+
+    def review(self, adaptive: AdaptiveFilter, budget: float, credit: float, now: float) -> None:
+        """Change the steps when the traffic or the filter has moved away from them."""
+        if now < self._due_at:
+            return
+        nodes, room = adaptive.layout.nodes, self.room(budget, now)
+        self._due_at = now + 2 * self._tuning.block
+        room = max(room + min(credit, 0) / self._episode, room / 2)
+        off = self._roster.cost(nodes) / room - 1
+        pause = max(len(nodes) * COMMAND_BITS / COMMAND_SHARE / budget, self._tuning.survey)
+        urgent = off > (TOLERANCE if credit < 0 else max(self._tuning.overhead, TOLERANCE))
+        if now >= self._changed_at + pause / (1 + 9 * urgent):
+            self.share(adaptive, room, now, LEAST_GAIN if abs(off) < TOLERANCE else -math.inf)
+
+    def share(
+        self, adaptive: AdaptiveFilter, room: float, now: float, least_gain: float = -math.inf
+    ) -> None:
+        """Share so many bit/s among a filter's nodes, and make the others ready to be scouts."""
+        offer, names = self.offer(), adaptive.layout.names
+        self._changed_at = now
+        if adaptive.usable:
+            allocator = Allocator(offer, adaptive.covariances.coarse(), adaptive.loading)
+            chosen = allocator.best(room)
+            if allocator.grq_db(chosen) < allocator.grq_db(allocator.present) + least_gain:
+                return
+        else:
+            present = {node: each for node, each in offer.streams.items() if node in names}
+            chosen = scaled(present, room - self._roster.cost(names.difference(present)))
+        if chosen:
+            shapes = [response(np.array([1, *s.precision.shape])) for s in chosen.values()]
+            cost = sum(each.cost for each in chosen.values()) / len(chosen)
+            self._usual = cost, shaped_for(np.exp(-np.log(shapes).mean(axis=0)))
+        others = {n: self._as_scout(each) for n, each in offer.streams.items() if n not in names}
+        self._ask(others | chosen, now)
+        adaptive.requantise(offer.noise(chosen))
+
+    def _streams(self) -> dict[str, Stream]:
+        return {node: gauge.stream for node, gauge in self._gauges.items() if gauge.stream}
+
+    def _as_scout(self, stream: Stream) -> Stream:
+        cost, shape = self._usual
+        even = Stream.first(stream.spectrum, stream.rate, stream.extra).precision.steps
+        return stream.using(Precision(even, shape)).costing(max(cost, stream.least))
+
+    def _ask(self, streams: Mapping[str, Stream], now: float) -> None:
+        for node, stream in streams.items():
+            self._gauges[node].ask(stream)
+            self._roster.set_precision(peer := self._roster.peers[node], stream.precision, now)
+            self._roster.set_cost(peer, max(stream.cost, 1), now)
+
+    def _other_rate(self, now: float) -> float:
+        return self._other * math.exp(min(self._other_at - now, 0) / (LONG * self._episode))
