@@ -128,6 +128,13 @@ class Fusion(Table):
     require: list[str] = Field(default=[])
     forbid: list[str] = Field(default=[])
 
+    @model_validator(mode="before")
+    @classmethod
+    def _less_for_surveys(cls, table: Any) -> Any:
+        """A budget's overhead comes on top of it, but a bitrate's is taken from the signal."""
+        has_bitrate = isinstance(table, dict) and table.get("bitrate")
+        return {"overhead": 0.1} | table if has_bitrate else table
+
     @field_validator("method")
     @classmethod
     def _known_method(cls, method: str) -> str:
@@ -269,6 +276,7 @@ class Fusion(Table):
         if self.bitrate:
             block = self._block_for(self.bitrate, block, rate, widest)
             self._check_bitrate(self.bitrate, block, rate, channels)
+            survey = self.survey or max(survey, block / rate)  # the nodes stream so long anyway
         if block > MAX_BLOCK:
             raise InputError(
                 f"fusion.block is {block} samples; the limit is {MAX_BLOCK}, "

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from fusion.center import Center, Event
 from fusion.center.planning.request import Request
 from fusion.clocks.aligner import ClockStep
-from fusion.protocol.messages import Block, Command, Found, Selection, State, Unreadable
+from fusion.protocol.messages import Block, Command, Found, Selection, Unreadable
 from fusion.protocol.wire import Packet, Wire
 from fusion.signals.models.interface import Filtered
 from fusion.signals.states import Span
@@ -37,7 +37,7 @@ class EventLoop:
     ) -> None:
         self._network, self._center, self._observer = network, center, observer
         self._wire, self._transport = wire, transport
-        self._env = network.env
+        self._env, self._header = network.env, network.channel.table.header
         self._selection_delay = selection_delay
 
     def run(self, end: float) -> None:
@@ -63,7 +63,7 @@ class EventLoop:
         self._act([*center.flush(end)])
 
     def _receive(self, packet: Packet, time: float) -> None:
-        center, size = self._center, packet.size + self._network.channel.table.header
+        center, size = self._center, packet.size + self._header
         try:
             message = self._wire.decode(*packet)
         except Unreadable as error:
@@ -71,10 +71,8 @@ class EventLoop:
             return
         if isinstance(message, Block):
             message = replace(message, size=size)
-        elif isinstance(message, State):
-            center.told(size, time)
         else:
-            center.heard(size, time)
+            center.carried(message, size, time)
         center.receive(message, time)
 
     def _act(self, events: list[Event]) -> bool:
@@ -106,7 +104,7 @@ class EventLoop:
             command = wire.decode(*packet)
             assert isinstance(command, Command)
             self._network.deliver(command, packet.size)
-            self._center.told(packet.size + self._network.channel.table.header, now(self._env))
+            self._center.carried(command, packet.size + self._header, now(self._env))
         return bool(commands)
 
     def set_budget(self, time: float, budget: float) -> None:

@@ -58,28 +58,20 @@ class Center:
         self._polled_at = start
         self._limits = math.inf, math.inf  # of the driver and of the link, as the planner has them
 
-    def heard(self, size: float, now: float) -> None:
-        """A message of so many bytes has come from a node, and is no block."""
-        self._link.carried(size)
-        self._pay_with_lost(size, now)
-
-    def told(self, size: float, now: float) -> None:
-        """So many bytes of a command, or of a state."""
+    def carried(self, message: Message, size: float, now: float) -> None:
+        """A message has taken so many bytes on the link. A block has its own `size` instead."""
+        if isinstance(message, Status | Block):
+            self._link.carried(size)
+            size /= 1 - min(self._link.usual_missing, 0.5)  # for those that were lost
         if steering := self._planner.steering:
-            steering.pay(size, now)
-
-    def _pay_with_lost(self, size: float, now: float) -> None:
-        self.told(size / (1 - min(self._link.usual_missing, 0.5)), now)
+            is_order = isinstance(message, Command) and message.resend is None
+            steering.pay(size, not (is_order or isinstance(message, Status)), now)
 
     def receive(self, message: Message | Retimed, now: float) -> None:
         if isinstance(message, Block):
             if self._roster.accepts(message, now):
-                self._link.arrived(message, now)
                 self._reorder.add(message, now)
-                if message.resent:
-                    self._pay_with_lost(message.size, now)
-                elif steering := self._planner.steering:
-                    steering.arrived(message, now)
+                self._measure(message, now)
         elif isinstance(message, Status):
             self._roster.status(message, now)
         elif isinstance(message, State):
@@ -294,6 +286,14 @@ class Center:
         if not self.aligner or (stop := self.aligner.awaited) is None:
             return math.inf
         return (stop + self._reorder.reach - self.tuning.block_samples) / self.tuning.rate
+
+    def _measure(self, block: Block, now: float) -> None:
+        if block.resent:
+            self.carried(block, block.size, now)
+            return
+        self._link.arrived(block, now)
+        if steering := self._planner.steering:
+            steering.arrived(block, now)
 
     def _retime(self, retimed: Retimed) -> None:
         node, resumes, _, handed_over = retimed

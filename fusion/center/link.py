@@ -65,9 +65,8 @@ class Link:
         self._open.size += size
 
     def arrived(self, block: Block, now: float) -> None:
+        """At the first try."""
         self.carried(block.size)
-        if block.resent:
-            return
         window, node, rate = self._open, block.node, self._tuning.rate
         lag = now - block.stop / rate
         # A new node may meet a queue, so at first its clock is taken to be right.

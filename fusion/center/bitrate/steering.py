@@ -27,21 +27,21 @@ COMMAND_BITS = 4000  # of a command with a precision, and its answer
 COMMAND_SHARE = 0.02  # of the bitrate, at most, for changes that can wait
 TOLERANCE = 0.04  # of the bitrate: the savings take up a smaller error
 USABLE = 0.97  # of the bitrate, with no `overhead`: the rest is a margin
-LONG = 6  # episodes over which all but the blocks are averaged, since they come in bursts
+LONG = 3  # episodes over which bursts are averaged, and a debt is repaid
 
 
 class Steering:
     def __init__(self, tuning: Tuning, roster: Roster, start: float) -> None:
         compact_codes()  # now, so that the stream never waits for the compiler
         self._tuning, self._roster = tuning, roster
-        self._episode = tuning.episode_samples / tuning.rate
         self._passband = np.ones(POINTS)
         if tuning.band:
             gains = scipy.signal.sosfreqz(design(tuning.band, tuning.rate), GRID)[1]
             self._passband = np.abs(gains) ** 2
         self._gauges: dict[str, Gauge] = {}
         self._usual = tuning.allowed / FIRST_NODES, tuple[float, ...]()  # a scout's cost and shape
-        self._other, self._other_at = 0.0, start  # bit/s of all but the blocks' first tries
+        self._start, self._memory = start, LONG * tuning.episode_samples / tuning.rate
+        self._other, self._other_at = 0.0, start  # bits of states and of blocks sent again, fading
         self._due_at = self._changed_at = -math.inf
         self._noise: tuple[list[tuple[str, Precision]], Noise] = [], {}  # the last one asked for
 
@@ -60,14 +60,11 @@ class Steering:
         self._roster.set_cost(peer, max(cost or 0, 1), now)
         peer.least_cost = gauge.stream.least if gauge.stream else peer.cost
 
-    def pay(self, size: float, now: float) -> None:
-        """For a message that is no block's first try."""
+    def pay(self, size: float, steady: bool, now: float) -> None:
+        """For a message that is no block's first try. Unless `steady`, the savings pay for it."""
         self._roster.pay(8 * size)
-        self._other = self._other_rate(now) + 8 * size / (LONG * self._episode)
-        self._other_at = now
-
-    def set_up_ended(self) -> None:
-        self._other = 0.0
+        if steady:
+            self._other, self._other_at = self._other * self._kept(self._other_at, now) + 8 * size, now
 
     def forget(self, node: str) -> None:
         self._gauges.pop(node, None)
@@ -86,21 +83,24 @@ class Steering:
 
     def room(self, budget: float, now: float) -> float:
         """The bit/s that are left for the blocks of the chosen nodes."""
-        most = USABLE * (self._tuning.bitrate or 0)
-        return max(min(budget, most) - self._other_rate(now), budget / 2)
+        seconds = max(self._memory * (1 - self._kept(self._start, now)), self._tuning.block)
+        other = self._other * self._kept(self._other_at, now) / seconds
+        return max(min(budget, USABLE * (self._tuning.bitrate or 0)) - other, budget / 2)
 
     def review(self, adaptive: AdaptiveFilter, budget: float, credit: float, now: float) -> None:
         """Change the steps when the traffic or the filter has moved away from them."""
         if now < self._due_at:
             return
-        nodes, room = adaptive.layout.nodes, self.room(budget, now)
-        self._due_at = now + 2 * self._tuning.block
-        room = max(room + min(credit, 0) / self._episode, room / 2)
-        off = self._roster.cost(nodes) / room - 1
-        pause = max(len(nodes) * COMMAND_BITS / COMMAND_SHARE / budget, self._tuning.survey)
-        urgent = off > (TOLERANCE if credit < 0 else max(self._tuning.overhead, TOLERANCE))
-        if now >= self._changed_at + pause / (1 + 9 * urgent):
-            self.share(adaptive, room, now, LEAST_GAIN if abs(off) < TOLERANCE else -math.inf)
+        tuning, nodes, room = self._tuning, adaptive.layout.nodes, self.room(budget, now)
+        self._due_at, saving = now + 2 * tuning.block, budget * tuning.overhead
+        room = max(room - max(-credit / self._memory - saving, 0), room / 2)
+        excess = self._roster.cost(nodes) - room
+        pause = max(len(nodes) * COMMAND_BITS / COMMAND_SHARE / budget, tuning.survey)
+        if excess > max(saving, TOLERANCE * room):  # no longer than it takes to waste their price
+            pause = min(pause, len(nodes) * COMMAND_BITS / excess)
+        if now >= self._changed_at + pause:
+            on_budget = abs(excess) < TOLERANCE * room
+            self.share(adaptive, room, now, LEAST_GAIN if on_budget else -math.inf)
 
     def share(
         self, adaptive: AdaptiveFilter, room: float, now: float, least_gain: float = -math.inf
@@ -138,5 +138,5 @@ class Steering:
             self._roster.set_precision(peer := self._roster.peers[node], stream.precision, now)
             self._roster.set_cost(peer, max(stream.cost, 1), now)
 
-    def _other_rate(self, now: float) -> float:
-        return self._other * math.exp(min(self._other_at - now, 0) / (LONG * self._episode))
+    def _kept(self, since: float, now: float) -> float:
+        return math.exp(min(since - now, 0) / self._memory)

@@ -431,7 +431,6 @@ class Planner:
         successor.tune(self.schedule.calibrated)
         if self.steering and survey.why.why in SET_UP:
             self.allowance.start_anew(self._now)
-            self.steering.set_up_ended()
         if self.steering and (decision.switch or decision.afresh):
             self.steering.share(successor, self.steering.room(self.allowance.budget, self._now), self._now)
         calibrating = self.schedule.calibration is not None
