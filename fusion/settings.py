@@ -21,7 +21,7 @@ from fusion.limits import (
     MAX_NODES,
     MAX_ROWS,
 )
-from fusion.protocol.blocks import CHANNEL_BYTES, HEADER, LEAST_BITS
+from fusion.protocol import sizes
 from fusion.protocol.wire import valid_name
 from fusion.selection import METHODS
 from fusion.selection.problem import COST_SLACK
@@ -32,8 +32,6 @@ EPISODE = 10.0  # seconds
 # With a bitrate. The survey's length has to guess how many nodes it will pay for.
 USUAL_BITS = (7, 2.5)  # a sample, for delay lines and for frames
 LIKELY_NODES = 12  # at most: more seldom gain much, and would make every survey long
-HEADERS = 0.02  # of the bitrate, for one node: a set then spends about a tenth on them
-LONGEST_BLOCK, LENGTHENED = 1.0, 4  # seconds, or times the usual block, that the output may wait
 
 
 def horizon(survey: float) -> float:
@@ -75,17 +73,6 @@ def check_frame_size(name: str, samples: int, channels: int) -> None:
             f"{name} gives {samples // 2} frequencies; times {channels}² channels that is past "
             f"the limit of {MAX_FRAME_ENTRIES:,}: shorten it, or use fewer sensors"
         )
-
-
-def _header_bits(channels: int) -> int:
-    """Of a compact block, with MQTT's header, a usual topic, and the headers of TCP and IP."""
-    return 8 * (HEADER.size + channels * CHANNEL_BYTES + 76)
-
-
-def _rounded_up(value: float) -> int:
-    """To two digits."""
-    unit = 10 ** max(int(math.log10(value)) - 1, 0)
-    return math.ceil(value / unit) * unit
 
 
 def _check_band(band: list[float]) -> list[float]:
@@ -224,40 +211,52 @@ class Fusion(Table):
         check_clock_error("fusion.clock_error", self.clock_error, rate)
         return self.clock_error
 
-    def _block_for(self, bitrate: float, usual: int, rate: float, channels: int) -> int:
-        """Unless `block` is set, the samples that make one node's headers a small share."""
-        if self.block:
-            return usual
-        longest = min(max(LONGEST_BLOCK * rate, LENGTHENED * usual), MAX_BLOCK)
-        return round(max(min(_header_bits(channels) / (HEADERS * bitrate) * rate, longest), usual))
-
-    def _check_bitrate(
-        self, bitrate: float, block: int, rate: float, channels: Mapping[str, int]
-    ) -> None:
-        """At a higher bitrate the blocks may be shorter, but then their headers count for little."""
+    def _least_bitrate(
+        self, block: int, rate: float, channels: Mapping[str, int], bits: float | None
+    ) -> float:
+        """For the required nodes, or else the one with the fewest channels."""
         counts = [channels.get(node, 1) for node in set(self.require)]
         counts = counts or [min(channels.values(), default=1)]
-        samples = sum(counts) * (block + self.lags - 1) * LEAST_BITS
-        least = (1 + self.overhead) * (samples + sum(map(_header_bits, counts))) * rate / block
-        if bitrate < least:
-            whom = "the required nodes" if self.require else "one node"
-            advice = f"{_rounded_up(least * (1 + 2 * HEADERS * len(counts))):,}".replace(",", "_")
+        each = sizes.least_bits(counts, block + self.lags - 1, bits or sizes.LEAST_BITS)
+        return (1 + self.overhead) * each * rate / block
+
+    def _block_under(
+        self,
+        bitrate: float,
+        usual: int,
+        rate: float,
+        channels: Mapping[str, int],
+        bits: float | None,
+    ) -> int:
+        """The samples in a block. Refuses a bitrate that is too low."""
+
+        def block_at(bitrate: float) -> int:
+            widest = max(channels.values(), default=1)
+            return usual if self.block else sizes.lengthened(usual, bitrate, rate, widest)
+
+        enough = bitrate
+        while enough < (least := self._least_bitrate(block_at(enough), rate, channels, bits)):
+            enough = sizes.rounded_up(least)  # which may shorten the blocks again
+        if enough > bitrate:
             raise InputError(
-                f"fusion.bitrate is {bitrate:g} bit/s, too little for {whom} at {rate:g} samples a "
-                f"second in blocks of {block / rate:.3g} s: give at least {advice}"
+                f"fusion.bitrate is {bitrate:g} bit/s, too little for "
+                f"{'the required nodes' if self.require else 'one node'} at {rate:g} samples a "
+                f"second: give at least {enough:.0f}"
             )
+        return block_at(bitrate)
 
     def resolved(self, rate: float, channels: Mapping[str, int], **usual: Any) -> "Tuning":
         """Fill in the defaults for this rate and these nodes, as far as they are known.
 
-        `usual` has the source's own defaults: clean, guard, clock_error, and the least wait.
+        `usual` has the source's own defaults: clean, guard, clock_error and the least wait; and
+        the bits of a sample, for nodes whose precision cannot be set.
         """
         if self.band:
             design(self.band, rate)
-        count = self._most_nodes({*channels, *self.costs}, self.budget) if self.costs else 0
-        widest = max(channels.values(), default=1)
+        count = self._most_nodes({*channels, *self.costs}, self.allowed) if self.costs else 0
+        widest, bits = max(channels.values(), default=1), usual.get("bits")
         if self.bitrate:
-            likely = self.allowed / (rate * widest * USUAL_BITS[bool(self.frame)])
+            likely = self.allowed / (rate * widest * (bits or USUAL_BITS[bool(self.frame)]))
             count = min(math.ceil(likely), int(self.budget or LIKELY_NODES))
         rows = (count or math.ceil(self.allowed)) * widest * self.lags
         # A filter of d weights learned from n samples loses about d/n of its SNR.
@@ -274,8 +273,7 @@ class Fusion(Table):
         fitting = min(rate / 2, survey * rate / 4, 1024)
         block = max(1, round(self.block * rate if self.block else max(fitting, min(rate, 20))))
         if self.bitrate:
-            block = self._block_for(self.bitrate, block, rate, widest)
-            self._check_bitrate(self.bitrate, block, rate, channels)
+            block = self._block_under(self.bitrate, block, rate, channels, bits)
             survey = self.survey or max(survey, block / rate)  # the nodes stream so long anyway
         if block > MAX_BLOCK:
             raise InputError(

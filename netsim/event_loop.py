@@ -2,8 +2,6 @@
 
 from typing import Protocol
 
-from msgspec.structs import replace
-
 from fusion.center import Center, Event
 from fusion.center.planning.request import Request
 from fusion.clocks.aligner import ClockStep
@@ -37,7 +35,7 @@ class EventLoop:
     ) -> None:
         self._network, self._center, self._observer = network, center, observer
         self._wire, self._transport = wire, transport
-        self._env, self._header = network.env, network.channel.table.header
+        self._env = network.env
         self._selection_delay = selection_delay
 
     def run(self, end: float) -> None:
@@ -63,16 +61,14 @@ class EventLoop:
         self._act([*center.flush(end)])
 
     def _receive(self, packet: Packet, time: float) -> None:
-        center, size = self._center, packet.size + self._header
+        center = self._center
         try:
             message = self._wire.decode(*packet)
         except Unreadable as error:
             center.counts[error.cause] += 1
             return
-        if isinstance(message, Block):
-            message = replace(message, size=size)
-        else:
-            center.carried(message, size, time)
+        if not isinstance(message, Block):
+            center.carried(message, packet.size + self._wire.header, time)
         center.receive(message, time)
 
     def _act(self, events: list[Event]) -> bool:
@@ -104,7 +100,7 @@ class EventLoop:
             command = wire.decode(*packet)
             assert isinstance(command, Command)
             self._network.deliver(command, packet.size)
-            self._center.carried(command, packet.size + self._header, now(self._env))
+            self._center.carried(command, packet.size + wire.header, now(self._env))
         return bool(commands)
 
     def set_budget(self, time: float, budget: float) -> None:

@@ -17,6 +17,7 @@ from fusion.settings import Amount, Band, Fusion, Name
 from fusion.tomlfile import Count, Format, NonNegative, Positive, Rate, Table, Whole
 
 MAX_SOURCES = 512
+JSON_BYTES = 25  # of a sample, at most
 MAX_MICROPHONES, MAX_ROOM_SOURCES = 128, 32
 
 Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
@@ -281,6 +282,13 @@ class Scenario(Table):
             if self.room and event.band:
                 raise ValueError(f"a source in a room has no band: leave event.{number}.band out")
         return self
+
+    @property
+    def fixed_bits(self) -> int | None:
+        """Of a sample, at most; None if the center sets the nodes' precision."""
+        if self.encoding == "json":
+            return 8 * JSON_BYTES
+        return None if self.fusion.bitrate and self.node.compact else self.node.bits
 
     def paths(self) -> list[str]:
         if self.room:

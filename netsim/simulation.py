@@ -19,7 +19,7 @@ from fusion.signals.models.interface import Filtered
 from fusion.signals.states import Span
 from netsim.event_loop import EventLoop
 from netsim.rows import FoundRows, ToldRows
-from netsim.scenario import Scenario
+from netsim.scenario import JSON_BYTES, Scenario
 from netsim.score.clocks import clock_figures
 from netsim.score.scores import Scores
 from netsim.transport import Transport
@@ -40,7 +40,11 @@ class Simulation:
         scenario.fusion.check_nodes(signals.channels)
         worst = worst_lateness(scenario.node, signals.duration)
         self.tuning = scenario.fusion.resolved(
-            signals.rate, signals.channels, clean=not signals.truth, clock_error=worst
+            signals.rate,
+            signals.channels,
+            clean=not signals.truth,
+            clock_error=worst,
+            bits=scenario.fixed_bits,
         )
         for event in scenario.event:
             if event.node is not None and event.node not in signals.channels:
@@ -55,13 +59,18 @@ class Simulation:
         as_json = scenario.encoding == "json"
         values = max(signals.channels.values()) * (self.tuning.block_samples + self.tuning.history)
         if (
-            size := 1024 + values * (25 if as_json else scenario.node.bits / 8)
+            size := 1024 + values * (JSON_BYTES if as_json else scenario.node.bits / 8)
         ) > MAX_MESSAGE_BYTES:
             raise InputError(
                 f"a data message could take {size:.0f} bytes; the limit is {MAX_MESSAGE_BYTES}: "
                 "lower fusion.block"
             )
-        self.wire = Wire(scenario.network, json_blocks=as_json, bits=scenario.node.bits)
+        self.wire = Wire(
+            scenario.network,
+            json_blocks=as_json,
+            bits=scenario.node.bits,
+            header=scenario.link.header,
+        )
         delay = scenario.selection_delay
         self.selection_delay = self.tuning.block if delay is None else delay
         self.time, self.complete = 0.0, False

@@ -14,6 +14,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from statistics import fmean
 
 from fusion.center.link import Link
 from fusion.center.meter import Meter
@@ -23,7 +24,8 @@ from fusion.center.planning.request import Answer, Request
 from fusion.center.reorder import ReorderBuffer
 from fusion.center.roster import Peer, Roster
 from fusion.center.snapshot import Snapshot
-from fusion.center.verdict import ASIDE, DEPLETED, Supervisor, Verdict
+from fusion.center.usage import Narrow, Usage
+from fusion.center.verdict import ASIDE, DEPLETED, TOO_LOW, Supervisor, Verdict
 from fusion.center.waiting import Waiting, waiting_of
 from fusion.clocks.aligner import ClockAligner, ClockEstimate, ClockStep, Realigned
 from fusion.clocks.delays import Retimed
@@ -31,7 +33,17 @@ from fusion.detection.change.detector import Calibrated
 from fusion.health.cleaning import NewOffset
 from fusion.health.judgement import Fault, Health
 from fusion.intake import Finding, Intake
-from fusion.protocol.messages import Block, Command, Found, Message, Selection, State, Status
+from fusion.protocol.messages import (
+    SET_UP,
+    Block,
+    Command,
+    Found,
+    Message,
+    Selection,
+    State,
+    Status,
+)
+from fusion.protocol.sizes import rounded_up
 from fusion.settings import Tuning
 from fusion.signals.layout import Layout
 from fusion.signals.models import model_for
@@ -43,9 +55,15 @@ Event = Filtered | Command | Selection | Request | Health | ClockStep | Span | F
 
 
 class Center:
-    def __init__(self, tuning: Tuning, start: float = 0.0, selection_time: float = 0.0) -> None:
-        """selection_time: the seconds that a selection takes, if that is known."""
-        self.tuning = tuning
+    def __init__(
+        self, tuning: Tuning, start: float = 0.0, selection_time: float = 0.0, sleep: bool = True
+    ) -> None:
+        """selection_time: the seconds that a selection takes, if that is known.
+
+        sleep: whether the nodes can. If not, taking fewer of them would not relieve the link.
+        """
+        self.tuning, self._sleep = tuning, sleep
+        self._usage = Usage()
         self.counts: Counter[str] = Counter()  # blocks and messages not used, by cause
         self._roster = Roster(tuning, self.counts)
         self._reorder = ReorderBuffer(tuning, self.counts)
@@ -93,11 +111,6 @@ class Center:
         """The center has time for streams of this cost."""
         self._limit(limit, self._limits[1], now)
 
-    def _limit(self, own: float, link: float, now: float) -> None:
-        if (own, link) != self._limits:
-            self._limits = own, link
-            self._planner.set_limit(min(own, link), now)
-
     def reconnected(self, now: float) -> None:
         self._planner.allowance.refund(self._polled_at, now)
         self._roster.reconnected(now)
@@ -114,10 +127,8 @@ class Center:
 
     def poll(self, now: float) -> list[Event]:
         self._polled_at = now
-        self._link.review(self._planner.allowance.budget, now)
-        self._roster.backlog = self._link.backlog
-        self._reorder.pace(self._link.volley)
-        self._limit(self._limits[0], self._link.limit.streams, now)
+        if self._sleep:
+            self._follow_link(now)
         events = self._filter(now)
         if (since := self._supervisor.short_since) is not None:
             self._planner.fell_short(since)
@@ -126,6 +137,8 @@ class Center:
             # A survey that did not hold the set in use leaves the last figure standing.
             if isinstance(event, Selection) and (event.switched or event.expected_db is not None):
                 self._supervisor.announced(event.expected_db, round(now * self.tuning.rate))
+            if isinstance(event, Selection) and event.why in SET_UP:
+                self._usage.clear()
         events += [*news, *planned, *self._roster.commands(now)]
         for node, index in self._reorder.requests(now, self.streaming):
             if not self._link.backlog:  # the answer would come too late, and make others late
@@ -141,7 +154,7 @@ class Center:
         """
         names = self._roster.forget_lost(before, self._planner.in_use)
         for name in names:
-            for part in (self._reorder, self._intake, self._planner, self._link):
+            for part in (self._reorder, self._intake, self._planner, self._link, self._usage):
                 part.forget(name)
         return names
 
@@ -188,6 +201,8 @@ class Center:
         verdict = self._supervisor.verdict(self.calibrating, lost, self._meter.is_missing(now))
         if verdict.warning:
             return verdict
+        if needed := self._needed_bitrate(now):
+            return verdict._replace(warning=TOO_LOW.format(needed))
         if self.filter and any(self.peers[node].health for node in self.filter.layout.nodes):
             return verdict._replace(warning=DEPLETED)
         return verdict if self._planner.is_judged(index) else verdict._replace(warning=ASIDE)
@@ -199,6 +214,24 @@ class Center:
     def credit(self, now: float) -> float:
         """The seconds of one stream that have been saved for surveys; a debt is negative."""
         return self._planner.allowance.credit(now)
+
+    def streams_within(self, cost: float) -> float:
+        """A limit, as a number of streams. With `costs` it stays their sum."""
+        usual = fmean([p.cost for p in self.peers.values()] or [1]) if self.tuning.bitrate else 1
+        return max(cost // usual, 1)
+
+    @property
+    def narrow(self) -> Narrow | None:
+        """None unless the link is the limit."""
+        if not (capacity := self._link.capacity):
+            return None
+        streams = int(self.streams_within(self._link.limit.streams))
+        return Narrow(capacity / 1000, streams, not self._planner.allowance.is_cut)
+
+    @property
+    def bits(self) -> dict[str, dict[str, float]]:
+        """That each node's samples have taken since the set-up."""
+        return self._usage.bits
 
     @property
     def peers(self) -> Mapping[str, Peer]:
@@ -287,13 +320,34 @@ class Center:
             return math.inf
         return (stop + self._reorder.reach - self.tuning.block_samples) / self.tuning.rate
 
+    def _follow_link(self, now: float) -> None:
+        self._link.review(self._planner.allowance.budget, now)
+        self._roster.backlog = self._link.backlog
+        self._reorder.pace(self._link.volley)
+        self._limit(self._limits[0], self._link.limit.streams, now)
+
+    def _limit(self, own: float, link: float, now: float) -> None:
+        if (own, link) != self._limits:
+            self._limits = own, link
+            self._planner.set_limit(min(own, link), now)
+
     def _measure(self, block: Block, now: float) -> None:
         if block.resent:
             self.carried(block, block.size, now)
             return
         self._link.arrived(block, now)
+        self._usage.add(block)
         if steering := self._planner.steering:
             steering.arrived(block, now)
+
+    def _needed_bitrate(self, now: float) -> int | None:
+        """If the one that was given cannot be kept."""
+        if not (self.filter and (steering := self._planner.steering) and self.tuning.bitrate):
+            return None
+        least = self._planner.allowance.least + steering.other(now)
+        return (
+            rounded_up(least * (1 + self.tuning.overhead)) if least > self.tuning.bitrate else None
+        )
 
     def _retime(self, retimed: Retimed) -> None:
         node, resumes, _, handed_over = retimed

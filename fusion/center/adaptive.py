@@ -90,7 +90,7 @@ class AdaptiveFilter:
         scatter, count = model.scatter(segment, self.layout), segment.count
         watched = np.ascontiguousarray(scatter[self._watched])
         if self._expected.noise:  # the samples may be finer than those that are expected
-            watched = watched + count * self._expected.lacking(segment.noise, self._expected.noise)
+            watched = watched + count * self._expected.between(segment.noise, self._expected.noise)
         # A burst that lasts raises the alarm, and is learned from then on.
         if state in self._former or not detector.is_burst(state, watched, count):
             about = count, segment.stop, segment.episode, segment.noise

@@ -240,7 +240,7 @@ class Roster:
             if now >= peer.repeat_at:
                 # Backing off keeps the repeats from choking a link that is merely slow.
                 pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
-                if self.backlog or self.limit < math.inf:  # the command and its answer each wait for a volley
+                if self.backlog or self.limit < math.inf:  # both ways wait for a volley to end
                     pause = max(pause, self._tuning.wait + 2 * self.backlog)
                 peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
                 yield self.command(peer.name)

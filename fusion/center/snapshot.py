@@ -32,7 +32,10 @@ class Snapshot:
     def of(
         cls, nodes: Layout, adaptive: AdaptiveFilter, intake: Intake, expected_db: float | None
     ) -> "Snapshot":
-        used, states = adaptive.bank.whole, adaptive.covariances.only(adaptive.layout).alike().states
+        used, states = (
+            adaptive.bank.whole,
+            adaptive.covariances.only(adaptive.layout).alike().states,
+        )
         clocks = intake.clocks.estimator.clocks if intake.clocks else {}
         return cls(
             nodes=nodes,

@@ -14,6 +14,7 @@ NO_TARGET = "no target found: the choice is no better than chance"
 NO_OUTPUT = "no output: over a third of the last samples are missing"
 ASIDE = "the output is poorer for now: chosen nodes must make way for a survey, for lack of room"
 DEPLETED = "the output is poorer for now: a chosen node cannot be used, and is not yet replaced"
+TOO_LOW = "the bitrate is too low for the fewest nodes, and is exceeded: give at least {:.0f}"
 LOST_TARGET = "no target found lately: nothing comes and goes in the awake nodes as it did"
 
 

@@ -33,6 +33,7 @@ from fusion.protocol.messages import (
     Status,
     Unreadable,
 )
+from fusion.protocol.wire import publish_size
 from fusion.settings import Tuning
 from fusion.signals.models.interface import Filtered
 from fusion.signals.states import Span
@@ -74,6 +75,12 @@ class Hub:
     def wrong_rate(self) -> str:
         """Names a node that is far from the stated rate, unless that may be the center's doing."""
         return "" if self.shedder.behind(self._now) else self.feed.wrong_rate
+
+    @property
+    def allowed(self) -> float:
+        """What the chosen nodes may cost."""
+        fusion = self.config.fusion
+        return fusion.allowed if fusion.bitrate else self.budget or fusion.allowed
 
     def presence(self, online: bool) -> Publish:
         wake = not online and self.config.fusion.peak is None
@@ -118,14 +125,18 @@ class Hub:
         try:
             if config.state and is_state:
                 self.set_state(read_state(config.state, payload), now)
+                self._carried(State(state=self.state), topic, payload)
             elif topic == self._state_topic:
                 state = self.wire.decode(topic, payload)
                 assert isinstance(state, State)
                 self.set_state(state.state, now, self.feed.index_of(state, now))
+                self._carried(state, topic, payload)
             elif messages := self.feed.receive(topic, payload, retained, now):
                 if not self.center and self.feed.tuning:
                     self._begin(self.feed.tuning, now)
                 self._to_center(messages, now)
+                if isinstance(messages[0], Status) and not config.feed and not retained:
+                    self._carried(messages[0], topic, payload)
                 self.shedder.carried(
                     topic, (m.node for m in messages if isinstance(m, Block | Status))
                 )
@@ -148,8 +159,10 @@ class Hub:
             self._to_center(self.feed.unread(node, at), now)
         peers = center.peers if center else {}
         limit = shedder.limit.streams
-        shedder.measure(idle, work, peers, self.budget, self.feed.can_sleep, now)
+        shedder.measure(idle, work, peers, self.allowed, self.feed.can_sleep, now)
         shedder.follow(peers, now)
+        if center and shedder.is_full:
+            center.fell_behind(now)
         if center and limit != shedder.limit.streams:
             center.set_limit(shedder.limit.streams, now)
             self.dirty = True
@@ -214,6 +227,7 @@ class Hub:
         self.monitor.judge(center.verdict(now))
         if now >= self._tidy_at:
             self._tidy_at = now + TIDY_EVERY
+            self.monitor.link(center.narrow)
             for node in center.forget_lost(now - self.feed.remembers):
                 for part in (self.feed, self.shedder, self.monitor):
                     part.forget(node)
@@ -273,9 +287,14 @@ class Hub:
         for result in self.feed.command(command, now):
             if isinstance(result, Publish):
                 self.monitor.message("command", result.topic, result.payload, now)
+                self._carried(command, result.topic, result.payload)
                 yield result
             else:
                 self._to_center([result], now)
+
+    def _carried(self, message: Message, topic: str, payload: bytes) -> None:
+        if self.center:
+            self.center.carried(message, publish_size(topic, len(payload)), self._now)
 
     def _to_center(self, messages: Iterable[Message | Retimed], now: float) -> None:
         for message in messages:
@@ -286,7 +305,7 @@ class Hub:
                 self._clock_jump(message.node, message.seconds, now)
 
     def _begin(self, tuning: Tuning, now: float) -> None:
-        self.center = center = Center(tuning, now)
+        self.center = center = Center(tuning, now, sleep=self.feed.can_sleep)
         self.announcer = Announcer(center) if tuning.states else None
         self._about = {key: getattr(tuning, key) for key in ("rate", "lags", "band")}
         if tuning.frame:

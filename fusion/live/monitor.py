@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from fusion.center.usage import Narrow
 from fusion.center.verdict import Verdict
 from fusion.health.judgement import Health
 from fusion.live.dashboard.view import HistoryPoint, TracePoint
 from fusion.live.found import Decided
 from fusion.protocol.messages import Found, Selection
 from fusion.protocol.wire import publish_size
+from fusion.results import wording
 from fusion.results.folder import RunFolder
 from fusion.results.history import History
 from fusion.results.power import Power
@@ -57,6 +59,7 @@ class Monitor:
         self._verdict = Verdict().kind, False  # and whether it warned
         self._faulty: set[str] = set()
         self._rate_told = False
+        self._link: tuple[int, bool] | None = None
         self._jumped: dict[str, float] = {}  # when each node's last jump was logged
 
     def begin(self, tuning: Tuning, output_csv: bool = True) -> None:
@@ -146,6 +149,16 @@ class Monitor:
         if words and not self._rate_told:
             self._rate_told = True
             log.warning("%s", words)
+
+    def link(self, narrow: Narrow | None) -> None:
+        """Log when the link becomes the limit, or ceases to be, or fits another number of nodes."""
+        if (news := narrow and narrow[1:]) == self._link:
+            return
+        self._link = news
+        if narrow:
+            log.warning("%s", wording.link(*narrow))
+        else:
+            log.info("the link is no longer the limit")
 
     def health(self, health: Health) -> None:
         if health.fault:

@@ -98,9 +98,10 @@ def _search_cost(hub: Hub, center: Center) -> str:
         return "the search adds no traffic, since the devices never sleep"
     tuning = center.tuning
     at_first = "all nodes" if tuning.peak is None else f"up to {tuning.peak:g} streams"
+    later = f"{(1 + tuning.overhead) * hub.allowed:g} {'bit/s' if tuning.bitrate else 'streams'}"
     return (
         f"the search takes {at_first} for its first {FREE_SEARCH * tuning.horizon:g} s, "
-        f"then at most {(1 + tuning.overhead) * hub.budget:g} streams on average"
+        f"then at most {later} on average"
     )
 
 
@@ -129,9 +130,16 @@ def _clocks(hub: Hub, center: Center, now: float) -> dict[str, dict[str, float]]
     }
 
 
+def _stream_limit(hub: Hub) -> float | None:
+    if not (limit := hub.shedder.limit).active:
+        return None
+    return hub.center.streams_within(limit.streams) if hub.center else limit.streams // 1
+
+
 def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
     center, monitor, history = hub.center, hub.monitor, hub.monitor.history
     nodes, verdict = [], center.verdict(now) if center else Verdict()
+    narrow = center.narrow if center else None
     if center:
         clocks = _clocks(hub, center, now)
         for name, peer in sorted(center.peers.items()):
@@ -151,6 +159,7 @@ def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
         found=hub.announcer.last.state if hub.announcer and hub.announcer.last else None,
         searching=center.searching if center else False,
         budget=hub.budget,
+        bitrate=hub.config.fusion.bitrate,
         whole_budget=not hub.config.fusion.costs,
         nodes=nodes,
         expected_db=verdict.expected_db,
@@ -158,7 +167,9 @@ def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
         verdict=verdict.kind,
         warning=verdict.warning,
         overload=hub.shedder.warning,
-        stream_limit=hub.shedder.limit.streams if hub.shedder.active else None,
+        stream_limit=_stream_limit(hub),
+        link=wording.link(*narrow) if narrow else "",
+        link_kbit_per_s=narrow.kbit_per_s if narrow else None,
         busy=hub.shedder.busy,
         snr_db=monitor.snr_db,
         estimated_db=center.filter.grq_db if center and center.filter else None,
@@ -239,7 +250,8 @@ def report(hub: Hub, figures: dict[str, Any]) -> str:
         parts = [
             sections.awake(history, sorted(hub.center.peers), end),
             sections.measured_snr(history, hub.monitor.power, end),
-            sections.traffic(history, end),
+            sections.traffic(history, figures, hub.config.fusion.bitrate),
+            sections.bits(figures),
             sections.clocks(figures["clocks"]),
             sections.losses(figures["losses"]),
             sections.selections(history),

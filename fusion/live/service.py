@@ -25,6 +25,7 @@ from fusion.live.mqtt.client import Publish, ReconnectingClient
 from fusion.live.mqtt.connection import made_up_id
 from fusion.live.selection_process import SelectionFailed, SelectionProcess
 from fusion.live.sole_center import SecondCenter, SoleCenter
+from fusion.protocol.blocks import compact_codes
 from fusion.protocol.messages import Label
 from fusion.results.folder import RunFolder, refuse_used, write_atomically
 
@@ -52,8 +53,10 @@ class Service:
         if out:
             refuse_used(out)
             out.parent.mkdir(parents=True, exist_ok=True)
-        if config.fusion.states:  # it compiles, which must not hold up the first blocks
+        if config.fusion.states:  # these compile, which must not hold up the first blocks
             import_module("fusion.detection.states.stage")
+        if config.fusion.bitrate:
+            compact_codes()
         self._hub = Hub(config, Monitor(self._now(), out), self._save, self._now())
         self._requests: asyncio.Queue[Request] = asyncio.Queue()
         self._sole = SoleCenter(config.network)

@@ -69,6 +69,10 @@ class Shedder:
         self._behind_until = -math.inf
 
     @property
+    def is_full(self) -> bool:
+        return self.busy >= FULL
+
+    @property
     def warning(self) -> str:
         """Empty if nothing is shed."""
         if self._full >= HOPELESS:
@@ -135,7 +139,7 @@ class Shedder:
         still, self._measured = self.stood_still(now), True
         (then, was_idle, had_worked), self._last = self._last, (now, idle, work)
         self.busy = min(max(1 - (idle - was_idle) / (now - then), 0), 1)
-        if still or self.busy >= FULL:
+        if still or self.is_full:
             self._behind_until = now + AFTERMATH
         heard = [s for s in self._senders.values() if s.heard_at > now - TURN]
         costs = [peer.cost for peer in peers.values() if not peer.lost] or [1.0]

@@ -18,8 +18,6 @@ HEADER = struct.Struct("<BBBBIQHH")
 RESENT, FRESH = 1, 2
 FLOAT, COMPACT = 32, 0  # in place of the bits
 MAX_BITS = 24
-LEAST_BITS = 1.5  # a compact sample: with fewer, there is more noise than signal
-CHANNEL_BYTES = 20  # as a rule, of a compact channel's offset, step and predictor
 SEED = 0xFFFF  # the bits of the boot id plus the index from which the dither starts
 FLOAT32 = np.dtype("<f4")
 LARGEST = float(np.finfo(FLOAT32).max)
@@ -70,7 +68,8 @@ def to_binary(block: Block, bits: int = FLOAT) -> bytes:
     return header + scales.tobytes() + np.packbits(digits, bitorder="little").tobytes()
 
 
-def from_binary(node: str, payload: bytes) -> Block:
+def from_binary(node: str, payload: bytes, sent: int = 0) -> Block:
+    """sent: the bytes of the whole message."""
     if len(payload) < HEADER.size:
         raise Unreadable("malformed", "shorter than a block's header")
     version, flags, bits, channels, boot, index, count, history = HEADER.unpack_from(payload)
@@ -90,8 +89,8 @@ def from_binary(node: str, payload: bytes) -> Block:
         samples = _dequantise(payload, channels, length, bits)
     if not np.isfinite(samples).all():
         raise Unreadable("not finite")
-    marks = bool(flags & RESENT), bool(flags & FRESH)
-    return Block(node, boot, index, history, samples, *marks, precision=precision)
+    marks, coded = (bool(flags & RESENT), bool(flags & FRESH)), len(payload) - HEADER.size
+    return Block(node, boot, index, history, samples, *marks, None, precision, sent, coded)
 
 
 def to_json(block: Block) -> bytes:
@@ -135,7 +134,9 @@ def _compress(block: Block, precision: Precision) -> bytes | None:
     levels = np.ascontiguousarray((samples[varies] - offsets) * compact.FINE / steps)
     if not np.abs(levels).max(initial=0) <= compact.MOST_LEVEL / 2:
         return None
-    codes = compact.encode(levels, np.array(precision.shape, float), block.boot + block.index & SEED)
+    codes = compact.encode(
+        levels, np.array(precision.shape, float), block.boot + block.index & SEED
+    )
     shorter = scales.nbytes + codes.nbytes < samples.size * FLOAT32.itemsize
     return scales.tobytes() + codes.tobytes() if shorter else None
 
@@ -144,7 +145,10 @@ def _expand(payload: bytes, channels: int, length: int, seed: int) -> tuple[Arra
     if len(payload) < (start := HEADER.size + 8 * channels):
         raise Unreadable("malformed", "the length does not match the header")
     scales = np.ndarray((channels, 2), FLOAT32, payload, HEADER.size)
-    codes, samples = np.frombuffer(payload, np.uint8, -1, start), np.empty((channels, length), FLOAT32)
+    codes, samples = (
+        np.frombuffer(payload, np.uint8, -1, start),
+        np.empty((channels, length), FLOAT32),
+    )
     if not compact_codes().decode(codes, scales, seed & SEED, samples):
         raise Unreadable("malformed", "the compact codes do not match the header")
     return samples, Precision(tuple(scales[:, 1].tolist()))

@@ -34,7 +34,7 @@ def _dither(seed: int) -> int:
 
 @compiled
 def _bit_length(number: int) -> int:
-    return (np.float64(number + 0.5).view(np.int64) >> 52) - 1022  # the float's exponent
+    return int(np.float64(number + 0.5).view(np.int64) >> 52) - 1022  # the float's exponent
 
 
 @compiled
@@ -51,7 +51,7 @@ def _peek(words: Array, place: int) -> int:
     """The next 63 bits."""
     word, used = np.uint64(place >> 6), np.uint64(place & 63)
     later = words[word + np.uint64(1)] << np.uint64(1) << (np.uint64(63) - used)
-    return np.int64(words[word] >> used | later) & (2**63 - 1)
+    return int(np.int64(words[word] >> used | later)) & (2**63 - 1)
 
 
 @compiled
@@ -177,7 +177,7 @@ def decode(codes: Array, scales: Array, seed: int, samples: Array) -> bool:
                 return False
             bits = _peek(words, place)
             k = _bit_length(total >> 6) if n >= order else first
-            ones = np.int64(_ONES[np.uint64(bits & (len(_ONES) - 1))])
+            ones = int(np.int64(_ONES[np.uint64(bits & (len(_ONES) - 1))]))
             if ones < ESCAPE:
                 number = ones << k | bits >> (ones + 1) & ((1 << k) - 1)
                 place += ones + 1 + k

@@ -49,7 +49,8 @@ class Block(Struct, frozen=True, eq=False):
     fresh: bool = False  # the oldest sample does not go on from the one before it
     full_scale: Array | None = None  # (2, channels) lowest and highest level, if it is quantised
     precision: Precision | None = None  # if it is compact; the shape does not travel
-    size: float = 0  # the bytes that it took on the link, once it has arrived
+    size: float = 0  # once it has arrived: the bytes that it took on the link
+    coded: float = 0  # those of them that hold the samples
 
     @property
     def stop(self) -> int:

@@ -70,8 +70,10 @@ class Wire:
     """The topics and encodings of one network."""
 
     def __init__(
-        self, network: str, *, json_blocks: bool = False, bits: int = blocks.FLOAT
+        self, network: str, *, json_blocks: bool = False, bits: int = blocks.FLOAT, header: int = 0
     ) -> None:
+        """header: the bytes that the link adds to each packet, if they are known."""
+        self.header = header
         self.root = f"wakeset/{level(network)}/"
         self._json_blocks = json_blocks
         self._bits = bits
@@ -97,11 +99,13 @@ class Wire:
         if len(payload) > MAX_MESSAGE_BYTES:
             raise Unreadable("too large", f"{len(payload)} bytes; at most {MAX_MESSAGE_BYTES}")
         node, kind = _parse_topic(self.root, topic)
+        sent = publish_size(topic, len(payload)) + self.header
         if kind == "data" and not payload[:1].isspace() and payload[:1] != b"{":
-            return blocks.from_binary(node, payload)
+            return blocks.from_binary(node, payload, sent)
         message = _from_json(kind, payload)
         if isinstance(message, blocks.JsonBlock):
-            return blocks.from_json(node, message)
+            block = blocks.from_json(node, message)
+            return msgspec.structs.replace(block, size=sent, coded=len(payload))
         if isinstance(message, Status):
             return msgspec.structs.replace(message, node=node)
         return message

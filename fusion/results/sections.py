@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fusion.results.history import History
-from fusion.results.page import BLUE, COLOURS, GREY, ORANGE, RED, Section, legend_below, svg
+from fusion.results.page import BLUE, COLOURS, GREY, INK, ORANGE, RED, Section, legend_below, svg
 from fusion.results.power import Power
 
 KINDS = dict(zip(("data", "resent", "command", "status", "state"), COLOURS, strict=False))
@@ -55,7 +56,8 @@ def awake(history: History, nodes: Sequence[str], end: float) -> Section:
     )
 
 
-def traffic(history: History, end: float, all_awake_bytes: float | None = None) -> Section:
+def traffic(history: History, summary: Mapping[str, Any], bitrate: float | None) -> Section:
+    end = summary["seconds"]
     figure = Figure((9, 2.8))
     axes = figure.subplots()
     kinds = [kind for kind in KINDS if kind in history.traffic]
@@ -68,10 +70,14 @@ def traffic(history: History, end: float, all_awake_bytes: float | None = None) 
         baseline = np.broadcast_to(floor, top.shape)
         axes.stairs(top, edges, baseline=baseline, fill=True, color=KINDS[kind], label=kind)
         floor = top
-    if all_awake_bytes:
+    if bitrate:
+        axes.axhline(bitrate / 1000, color=INK, ls="--", label="bitrate")
+    elif all_awake_bytes := summary.get("all_awake_bytes"):
         axes.axhline(all_awake_bytes * 8e-3 / end, color=GREY, ls="--", label="all nodes awake")
+    if link := summary["link"]:
+        axes.axhline(link["kbit_per_s"], color=INK, ls=":", label="the link, as found")
     axes.set(xlim=(0, end), xlabel="time (s)", ylabel="traffic (kbit/s)")
-    legend_below(figure, columns=6)
+    legend_below(figure, columns=7)
     sizes = history.bytes()
     return Section(
         "Traffic",
@@ -80,6 +86,25 @@ def traffic(history: History, end: float, all_awake_bytes: float | None = None) 
         ["kind", "messages", "bytes"],
         [[kind, f"{history.messages[kind]:,}", f"{sizes[kind]:,}"] for kind in kinds],
     )
+
+
+def bits(summary: Mapping[str, Any]) -> Section | None:
+    text = (
+        "What one sample of one channel has taken since the set-up, in the blocks that arrived. "
+        "The samples before a block, which it repeats, count too."
+    )
+    rows = [
+        [
+            node,
+            f"{of['coded']:.1f}",
+            f"{of['with_headers']:.1f}",
+            "yes" * (node in summary["sensors"]),
+        ]
+        for node, of in summary["bits_per_sample"].items()
+    ]
+    header = ["node", "bits a sample", "with headers", "chosen at the end"]
+    rows.sort(key=lambda row: not row[-1])
+    return Section("Bits a sample", text, header=header, rows=rows[:LISTED]) if rows else None
 
 
 def draw_expected(axes: Axes, history: History, end: float) -> None:

@@ -55,6 +55,16 @@ def set_up(summary: Mapping[str, Any]) -> str:
     )
 
 
+def link(kbit_per_s: float, streams: int, budget_fits: bool) -> str:
+    at_once = f"{streams} nodes stream" if streams > 1 else "one node streams"
+    words = (
+        f"the link is the limit: it carries about {kbit_per_s:,.{int(kbit_per_s < 100)}f} kbit/s"
+    )
+    if budget_fits:
+        return f"{words}, so at most {at_once} at once, and surveys take longer"
+    return f"{words}, which is too little for the budget, so at most {at_once}"
+
+
 def closing_lines(
     summary: Mapping[str, Any], snr: str, traffic: str, scores: Sequence[str] = ()
 ) -> list[str]:
@@ -66,6 +76,7 @@ def closing_lines(
         f"SNR:      {snr}",
         *scores,
         f"Traffic:  {traffic}",
+        *([f"Link:     {link(**summary['link'])}"] if summary["link"] else []),
         f"Set-up:   {set_up(summary)}",
     ]
 

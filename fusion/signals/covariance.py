@@ -11,7 +11,7 @@ from fusion.signals.episodes import Episodes, Piece
 from fusion.signals.layout import Layout
 from fusion.signals.models import model_for
 from fusion.signals.models.interface import SignalModel
-from fusion.signals.quantisation import Noise, loudest, stacked
+from fusion.signals.quantisation import EXACT, Noise, loudest, stacked
 from fusion.signals.segment import Segment
 
 
@@ -46,7 +46,7 @@ class Covariances:
         count: int,
         stop: int,
         episode: int = 0,
-        noise: Noise = {},
+        noise: Noise = EXACT,
     ) -> float:
         """Returns the weight that these samples got."""
         known, sizes = self.states[state], (self.layout.lags * self.model.hop, self.unknowns)
@@ -91,15 +91,17 @@ class Covariances:
         level = loudest([self.noise, *noises], self.layout)
 
         def raised(piece: Piece) -> Piece:
-            return replace(piece, mean=piece.mean + self.lacking(piece.noise, level), noise=level)
+            return replace(piece, mean=piece.mean + self.between(piece.noise, level), noise=level)
 
         states = {s: replace(k, pieces=list(map(raised, k.pieces))) for s, k in self.states.items()}
         return replace(self, states=states, noise=level)
 
-    def lacking(self, noise: Noise, level: Noise) -> Array:
-        """The covariance that would raise some quantisation noise to a level."""
-        more = stacked(level, self.layout) - stacked(noise, self.layout)
-        return self.model.covariance(more.clip(0), self.layout.lags)
+    def between(self, noise: Noise, other: Noise) -> Array | float:
+        """What samples with one quantisation noise lack of the covariance of those with another."""
+        if not (noise or other):
+            return 0.0
+        more = stacked(other, self.layout) - stacked(noise, self.layout)
+        return self.model.covariance(more, self.layout.lags)
 
     def empty(self) -> "Covariances":
         return replace(self, artefacts=self.artefacts and ArtefactWeights(), states=_no_samples())

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from fusion.arrays import Array
-from fusion.signals.quantisation import Noise, mixed
+from fusion.signals.quantisation import EXACT, Noise, mixed
 
 MOST_PIECES = 8  # two for each fold; every one costs a matrix
 LEAST_PIECES = 3  # however large they are: the fewest that give a held-out score and its spread
@@ -50,7 +50,7 @@ class Episodes:
         return len({piece.episode for piece in self.pieces})
 
     def add(
-        self, scatter: Array, weight: float, episode: int, shortest: float, noise: Noise = {}
+        self, scatter: Array, weight: float, episode: int, shortest: float, noise: Noise = EXACT
     ) -> None:
         """A piece ends with its episode, or once it has its share and `shortest` samples."""
         pieces, most = (

@@ -16,6 +16,7 @@ POINTS = 128  # as many as the frequencies that a set is scored on
 GRID = np.pi * (np.arange(POINTS) + 0.5) / POINTS  # radians a sample
 
 Noise = Mapping[str, Array]  # by node; one that is not in it has none
+EXACT: Noise = {}
 
 
 def response(taps: Array) -> Array:
@@ -38,7 +39,8 @@ def mixed(old: Noise, new: Noise, share: float) -> Noise:
     """That of samples of which this share is new."""
     if old is new or not (old or new):
         return new
-    return {n: (1 - share) * old.get(n, 0.0) + share * new.get(n, 0.0) for n in {*old, *new}}
+    none = np.zeros(1)
+    return {n: (1 - share) * old.get(n, none) + share * new.get(n, none) for n in {*old, *new}}
 
 
 def loudest(noises: Iterable[Noise], layout: Layout) -> Noise:

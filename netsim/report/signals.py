@@ -42,6 +42,7 @@ def snr_over_time(run: Simulation, summary: dict[str, Any]) -> Section:
         axes.plot(*(values[known] for values in series), color=colour, lw=1, label=BASELINES[name])
     if truth:
         best = "optimum for this budget" if truth.proved else "best set known"
+        best = "as many nodes at best, unquantised" if run.tuning.bitrate else best
         (times, optimum), (_, snr) = score.optimum.means(end), score.snr.means(end)
         axes.plot(times, optimum, color=INK, ls="--", lw=1, label=best, zorder=3)
         axes.plot(times, snr, color=BLUE, label="filter in use")

@@ -20,6 +20,8 @@ def snr(summary: dict[str, Any]) -> str:
         words += f", {wording.BY_FREQUENCY}"
     if "optimum_db" in summary:
         best = "the optimum" if summary["optimum_proved"] else "the best set known"
+        if summary["scenario"]["fusion"].get("bitrate"):
+            best += " for as many nodes, unquantised,"
         words += f"; {best} gives {summary['optimum_db']:.1f} dB"
     return words
 

@@ -75,7 +75,9 @@ class Baselines:
             sets = {
                 "all_awake": self._layout.nodes,
                 "first_set": chosen,
-                "random_set": self._draw(len(chosen) if self._tuning.bitrate else self._tuning.allowed),
+                "random_set": self._draw(
+                    len(chosen) if self._tuning.bitrate else self._tuning.allowed
+                ),
             }
             for name, nodes in sets.items():
                 if (known := seen.layout.only(nodes)).nodes:
@@ -102,9 +104,6 @@ class Baselines:
     def _draw(self, budget: float) -> list[str]:
         tuning, drawn = self._tuning, list(self._tuning.require)
         for node in stream(self._seed, "random set").permutation(self._layout.nodes).tolist():
-            if (
-                node not in [*drawn, *tuning.forbid]
-                and tuning.cost([*drawn, node]) <= budget
-            ):
+            if node not in [*drawn, *tuning.forbid] and tuning.cost([*drawn, node]) <= budget:
                 drawn.append(node)
         return drawn

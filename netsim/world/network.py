@@ -53,10 +53,9 @@ class Network:
             (e.at, e.at + (e.duration or 0)) for e in scenario.event if e.kind == "outage"
         ]
         self._links = {name: Link(self.channel, name) for name in signals.channels}
-        compact = bool(tuning.bitrate and table.compact and scenario.encoding == "binary")
         around = Surroundings(
             env, scenario.node, tuning, scenario.seed, self.buffer,
-            self._send, history.awake, self._lives, compact, origin,
+            self._send, history.awake, self._lives, not scenario.fixed_bits, origin,
         )  # fmt: skip
         self.nodes: dict[str, Node] = {}
         row = 0

@@ -9,6 +9,7 @@ solved again with that noise in R1 and R2, and so on in turn.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 from scipy.linalg import solve_toeplitz
@@ -20,8 +21,8 @@ from fusion.signals.covariance import Covariances
 from fusion.signals.models.interface import Filter
 from fusion.signals.quantisation import Noise, autocorrelation, response, stacked
 
-ROUNDS = 4  # more gain under 0.1 dB
-SHAPE = 4  # coefficients of the error feedback; more gain little, and cost the node time
+ROUNDS = 4  # twice as many gain under 0.05 dB
+SHAPE = 2  # coefficients of the error feedback; eight gain no more, and cost the node time
 HEDGE = 0.03  # of a channel's mean weight, at every frequency: the filter will not stay as it is
 SURE_SHARE = 0.25  # of the output's noise is left, at least, when finer steps are reckoned with
 
@@ -53,10 +54,12 @@ class Allocator:
         for _ in range(ROUNDS if streams else 0):
             weights = self._model.sensitivity(self._solve(streams)[0]) * self._offer.passband
             own = {n: weights[self._layout.channels_of(self._layout.only([n]))] for n in streams}
-            share = np.mean([_share(streams[n], own[n]) for n in streams])
+            share = fmean(_share(streams[n], own[n]) for n in streams)
             if not 0 < share < np.inf:  # the filter does not use them
                 break
-            streams = scaled({n: _suited(streams[n], own[n], share) for n in streams}, bitrate - fixed)
+            streams = scaled(
+                {n: _suited(streams[n], own[n], share) for n in streams}, bitrate - fixed
+            )
         return streams
 
     def grq_db(self, streams: Mapping[str, Stream]) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.center.bitrate.stream import Stream, bits_of, noise_of
-from fusion.protocol.blocks import CHANNEL_BYTES, FLOAT
+from fusion.protocol.blocks import FLOAT
 from fusion.protocol.messages import Block, Precision
+from fusion.protocol.sizes import CHANNEL_BYTES
 from fusion.settings import Tuning
 from fusion.signals.evidence import LOUDER
 from fusion.signals.quantisation import POINTS, response
@@ -46,7 +47,9 @@ class Gauge:
             return False
         seconds, sent = self._open_seconds, self._open_bits / self._open_seconds
         self._open_seconds = self._open_bits = 0.0
-        self._seconds = min(self._seconds + seconds, max(tuning.episode_samples / tuning.rate, seconds))
+        self._seconds = min(
+            self._seconds + seconds, max(tuning.episode_samples / tuning.rate, seconds)
+        )
         share = seconds / self._seconds
         self.sent = sent if self.sent is None else self.sent + share * (sent - self.sent)
         if not compact:
@@ -67,14 +70,16 @@ class Gauge:
             spectrum = np.maximum(spectrum, old.spectrum / 2)
         spectrum = np.maximum(spectrum, 0)
         if used:
-            extra = sent - self._rate * bits_of(spectrum, np.array(used.steps), used.shape)
+            extra = sent - self._rate * float(bits_of(spectrum, np.array(used.steps), used.shape))
         elif old:
             extra = old.extra
         else:  # all but the samples, if those are floats
             rest = block.size + CHANNEL_BYTES * len(spectrum) - block.samples.size * FLOAT / 8
             extra = 8 * max(rest, 0) / self._tuning.block
         if old:
-            self.stream = replace(old, spectrum=spectrum, extra=old.extra + share * (extra - old.extra))
+            self.stream = replace(
+                old, spectrum=spectrum, extra=old.extra + share * (extra - old.extra)
+            )
         else:
             self.stream = Stream.first(spectrum, self._rate, extra)
 

@@ -61,14 +61,15 @@ class Sizing:
         return allocator.grq_db(allocator.best(self.bitrate))
 
     def _trial(self, seen: Covariances, present: Collection[str], shares: int) -> Trial:
-        offer, share = self.offer, self.bitrate / shares
+        offer, nodes = self.offer, seen.layout.nodes
+        share = max(self.bitrate, min(offer.least[node] for node in nodes)) / shares
         in_use = [offer.streams[node].cost for node in present if node in offer.streams]
         streams = {}
         for node in seen.layout.names.intersection(offer.streams):
             stream = offer.streams[node]
             own = stream.cost * len(in_use) / sum(in_use) if node in present else 1
             streams[node] = stream.costing(max(own * share, stream.least))
-        costs = {node: min(max(offer.least[node] / share, 1), shares) for node in seen.layout.nodes}
+        costs = {node: max(offer.least[node] / share, 1) for node in nodes}
         required = seen.layout.names.intersection(self.tuning.require)
         if sum(costs[node] for node in required) > shares:  # they come first, whatever they cost
             costs |= dict.fromkeys(required, shares / len(required))

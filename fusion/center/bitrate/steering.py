@@ -47,7 +47,9 @@ class Steering:
 
     def arrived(self, block: Block, now: float) -> None:
         peer = self._roster.peers[block.node]
-        gauge = self._gauges.get(block.node) or self._gauges.setdefault(block.node, Gauge(self._tuning))
+        gauge = self._gauges.get(block.node) or self._gauges.setdefault(
+            block.node, Gauge(self._tuning)
+        )
         expected = peer.cost * (block.stop - block.index) / self._tuning.rate
         self._roster.pay(8 * block.size - expected * (peer.charged_since is not None))
         if not gauge.take(block, peer.compact):
@@ -64,7 +66,14 @@ class Steering:
         """For a message that is no block's first try. Unless `steady`, the savings pay for it."""
         self._roster.pay(8 * size)
         if steady:
-            self._other, self._other_at = self._other * self._kept(self._other_at, now) + 8 * size, now
+            self._other, self._other_at = (
+                self._other * self._kept(self._other_at, now) + 8 * size,
+                now,
+            )
+
+    def expect(self, nodes: int) -> None:
+        """So many have been chosen in an earlier run."""
+        self._usual = self._tuning.allowed / nodes, ()
 
     def forget(self, node: str) -> None:
         self._gauges.pop(node, None)
@@ -83,9 +92,13 @@ class Steering:
 
     def room(self, budget: float, now: float) -> float:
         """The bit/s that are left for the blocks of the chosen nodes."""
+        most = min(budget, USABLE * (self._tuning.bitrate or 0))
+        return max(most - self.other(now), budget / 2)
+
+    def other(self, now: float) -> float:
+        """The bit/s of states, and of blocks that are sent again."""
         seconds = max(self._memory * (1 - self._kept(self._start, now)), self._tuning.block)
-        other = self._other * self._kept(self._other_at, now) / seconds
-        return max(min(budget, USABLE * (self._tuning.bitrate or 0)) - other, budget / 2)
+        return self._other * self._kept(self._other_at, now) / seconds
 
     def review(self, adaptive: AdaptiveFilter, budget: float, credit: float, now: float) -> None:
         """Change the steps when the traffic or the filter has moved away from them."""

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.protocol.blocks import LEAST_BITS
 from fusion.protocol.messages import LEAST_STEP, Precision
+from fusion.protocol.sizes import LEAST_BITS
 from fusion.signals.quantisation import response
 
 RICE = 1.16  # Rice codes on Gaussian numbers take as many bits as this much more power would

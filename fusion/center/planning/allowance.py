@@ -37,7 +37,13 @@ class Allowance:
         room = roster.limit / (1 + tuning.overhead) if tuning.bitrate else roster.limit
         if room >= self._asked:
             return self._asked
-        return min(max(room if tuning.costs or tuning.bitrate else room // 1, self.least), self._asked)
+        return min(
+            max(room if tuning.costs or tuning.bitrate else room // 1, self.least), self._asked
+        )
+
+    @property
+    def is_cut(self) -> bool:
+        return self.budget < self._asked
 
     @property
     def least(self) -> float:

@@ -165,12 +165,16 @@ class Planner:
         """Go on with the filter of an earlier run, whose settings may have been others."""
         self.adaptive, live = adaptive, self._roster.live()
         self._met.update(live)
+        if self.steering:
+            self.steering.expect(len(self.chosen))
         room = self.allowance.budget - self._roster.cost(self.chosen)
         if not adaptive.calibrated.done:  # it was cut off in its calibration
             self.schedule.note(Reason.START, live)
         else:
             self.schedule.resume(adaptive.calibrated, self._now)
-            if (room >= 1 and not self.steering) or not set(self._tuning.require) <= self.chosen <= set(live):
+            if (room >= 1 and not self.steering) or not set(
+                self._tuning.require
+            ) <= self.chosen <= set(live):
                 self.schedule.note(Reason.BUDGET, live)
         self._roster.want(self.chosen, self._now)
 
@@ -266,7 +270,9 @@ class Planner:
 
     def _affords(self, survey: Survey, samples: float) -> bool:
         cost, search, now = self._roster.cost(survey.nodes), self._search, self._now
-        if self.allowance.is_free(survey.why) and (not search or not self.searching or search.is_free(now)):
+        if self.allowance.is_free(survey.why) and (
+            not search or not self.searching or search.is_free(now)
+        ):
             return True
         if samples and search:
             return search.affords(cost, 0 if self.searching else samples, now)
@@ -281,9 +287,10 @@ class Planner:
         asked = survey.seen.only(survey.seen.layout)  # a copy
         patience = DEADLINE + 2 * self.selection_time
         costs = {name: peer.least_cost for name, peer in self._roster.peers.items()}
-        sizing = self.steering and Sizing(
-            self._tuning, self.steering.offer(), self.steering.room(budget, self._now), self.allowance.most_nodes
-        )
+        sizing = None
+        if steering := self.steering:
+            room = steering.room(budget, self._now)
+            sizing = Sizing(self._tuning, steering.offer(), room, self.allowance.most_nodes)
         about = self.chosen, lost, next(self._seeds), patience, costs, sizing
         request = Request(self._tuning, budget, asked.coarse(), *about)
         self._events.append(request)
@@ -300,7 +307,10 @@ class Planner:
     def _shrink_to_budget(self, _: Resting) -> Selecting | None:
         """The budget has fallen, and the set in use knows enough to choose from itself."""
         most = max(self.allowance.budget, self.allowance.least) * COST_SLACK
-        over = self._roster.least_cost(self.chosen) > most or len(self.chosen) > self.allowance.most_nodes
+        over = (
+            self._roster.least_cost(self.chosen) > most
+            or len(self.chosen) > self.allowance.most_nodes
+        )
         if not (over and self.adaptive and self.adaptive.usable and self._all_usable()):
             return None
         if self._now < max(self._plan_at, self._retry_at):
@@ -432,7 +442,9 @@ class Planner:
         if self.steering and survey.why.why in SET_UP:
             self.allowance.start_anew(self._now)
         if self.steering and (decision.switch or decision.afresh):
-            self.steering.share(successor, self.steering.room(self.allowance.budget, self._now), self._now)
+            self.steering.share(
+                successor, self.steering.room(self.allowance.budget, self._now), self._now
+            )
         calibrating = self.schedule.calibration is not None
         self._events.append(decision.message(self._now, survey.why.why, calibrating))
         self._plan_at = -math.inf

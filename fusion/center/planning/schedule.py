@@ -118,7 +118,9 @@ class Schedule:
             self._why = Reason.RETURN
         self.pass_over(survey)
         awake = len(answer.best.nodes)
-        self._passes += max(len(survey.invited) - awake, 1) / max(len(self._roster.live()) - awake, 1)
+        self._passes += max(len(survey.invited) - awake, 1) / max(
+            len(self._roster.live()) - awake, 1
+        )
         self._again.difference_update(survey.nodes)
         if survey.whole:
             self._known = survey.seen

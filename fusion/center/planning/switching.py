@@ -87,7 +87,11 @@ def decide(
     challenger = Filterbank(seen.only(best), answer.loading).whole
     if old.names <= seen.layout.names:
         holder = Filterbank(seen.only(old), answer.loading).whole
-        gain = answer.gain if non_stationary else _sampled_gain(seen, challenger, holder).plus(answer.steps_db)
+        gain = (
+            answer.gain
+            if non_stationary
+            else _sampled_gain(seen, challenger, holder).plus(answer.steps_db)
+        )
     else:  # some of it stood aside for the scouts, so it was measured on other samples
         holder = adaptive.bank.whole
         had = (expected if non_stationary else None) or Estimate(holder.grq_db, 0)
@@ -117,7 +121,11 @@ def _forced(request: Request, survey: Survey, old: Layout, best: Layout) -> str 
     if lost := [node for node in old.nodes if node in request.lost]:
         return f"lost {', '.join(lost)}"
     if request.exceeds_budget(old.nodes):
-        return "the budget is too small for it" if request.sizing else f"the budget fell to {request.budget:g}"
+        return (
+            "the budget is too small for it"
+            if request.sizing
+            else f"the budget fell to {request.budget:g}"
+        )
     if best.names & (set(tuning.require) - old.names):
         return "a required node is back"
     newcomers = () if request.sizing else best.names - old.names  # they would take bits from others

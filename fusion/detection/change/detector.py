@@ -13,6 +13,7 @@ from fusion.arrays import Array
 from fusion.protocol.messages import LABELS, Label
 from fusion.signals.covariance import Covariances
 from fusion.signals.evidence import SURER
+from fusion.signals.quantisation import Noise
 from fusion.signals.segment import Segment
 
 # Page's CUSUM (1954), in spreads. It is quickest for a shift of twice its slack.
@@ -37,6 +38,7 @@ class ChangeDetector(ABC):
     def __init__(self, calibrated: Calibrated) -> None:
         self.calibrated = calibrated
         self._probes: dict[Label, Array] = {}  # (3, scatter.size): each is linear in x·xᴴ
+        self._noise: Noise = {}  # of quantisation, in what is expected
         self.reset()
 
     def reset(self) -> None:
@@ -54,6 +56,7 @@ class ChangeDetector(ABC):
 
     def expect(self, covariances: Covariances, weights: Array) -> None:
         """From now on, hold the samples against these covariances and this filter."""
+        self._noise = covariances.noise
         for state, known in covariances.states.items():
             r, rows, samples = known.mean, covariances.unknowns, known.weight
             probes = covariances.model.probes(r, weights)

@@ -64,7 +64,8 @@ class NonStationaryDetector(ChangeDetector):
         """New probes shift every level, by about as much as they shift that of the mean."""
         self._directional = covariances.model.directional
         means = {state: covariances.states[state].mean for state in self._lately}
-        before = {state: self._decibels(state, mean) for state, mean in means.items()}
+        added = covariances.between(self._noise, covariances.noise)  # the steps may have changed
+        before = {state: self._decibels(state, mean - added) for state, mean in means.items()}
         super().expect(covariances, weights)
         for state, mean in means.items():
             self._lately[state] = self._lately[state] + self._decibels(state, mean) - before[state]

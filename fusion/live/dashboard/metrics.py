@@ -35,6 +35,7 @@ def _gauges(view: View) -> Iterator[Metric]:
     for kind in get_args(Kind):
         verdict.add_metric([kind], kind == view.verdict)
     yield verdict
+    link = view.link_kbit_per_s
     for name, meaning, value in (
         ("expected_grq_db", "GRQ expected on new samples; 0 is chance.", view.expected_db),
         ("measured_db", "GRQ of the output in its last episodes.", view.measured_db),
@@ -50,6 +51,9 @@ def _gauges(view: View) -> Iterator[Metric]:
         ("busy_ratio", "Share of the time in which the center does not wait.", view.busy),
         ("overloaded", "1 while load is shed.", bool(view.overload)),
         ("stream_limit", "Streams taken at once while load is shed.", view.stream_limit),
+        ("link_limited", "1 while the link limits how many nodes stream.", bool(view.link)),
+        ("link_capacity_bytes_per_second", "As found, while it does.", link and link * 125),
+        ("bitrate_bytes_per_second", "The bitrate in force.", view.bitrate and view.bitrate / 8),
     ):
         # An unknown value has no sample: a zero would pass for a measurement.
         if value is not None:

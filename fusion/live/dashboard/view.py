@@ -35,7 +35,8 @@ class View(Struct, frozen=True, kw_only=True):
     finds_states: bool = False  # states = "auto"
     found: Label | None = None  # as on the `found` topic
     searching: bool = False  # for something that comes and goes
-    budget: float
+    budget: float | None  # None only with a bitrate
+    bitrate: float | None = None
     whole_budget: bool  # only whole numbers are allowed
     nodes: list[NodeView]
     expected_db: float | None  # the last selection's GRQ on new samples
@@ -44,6 +45,8 @@ class View(Struct, frozen=True, kw_only=True):
     warning: str  # the verdict in words; empty if there is nothing to warn of
     overload: str = ""  # in words; empty if the center takes all that comes
     stream_limit: float | None = None  # the streams that it takes at once, while overloaded
+    link: str = ""  # in words; empty unless the link is the limit
+    link_kbit_per_s: float | None = None  # its capacity, as found
     busy: float = 0.0  # the share of its time in which it lately did not wait
     snr_db: float | None  # measured lately
     estimated_db: float | None  # in-sample

@@ -20,7 +20,7 @@ from fusion.live.feeds.reader import Reader
 from fusion.live.feeds.timing.timeline import Samples
 from fusion.live.mqtt.client import Publish
 from fusion.protocol.messages import Block, Command, Message, Status
-from fusion.protocol.wire import level
+from fusion.protocol.wire import level, publish_size
 
 # Devices batch their samples, and interpolation holds the newest few back.
 WAIT, WAIT_SAMPLES = 2.0, 8
@@ -45,6 +45,7 @@ class Device:
     history: int = 0
     stop: int = -1
     pieces: list[Array] = field(default_factory=list)
+    sizes: Array = field(default_factory=lambda: np.zeros(2))  # bytes of packets, and of payloads
 
 
 class DeviceFeed(Feed):
@@ -59,6 +60,7 @@ class DeviceFeed(Feed):
         self._names = dict.fromkeys([*table.nodes, *former])
         self._devices: dict[str, Device] = {}
         self._settling: dict[str, Device] = {}  # told to sleep, and not yet silent for long enough
+        self._sizes = np.zeros(2)  # as a device's, of the messages whose samples are yet to come
         self.topics, self.source = self._reader.topics, table.source
         # The channels of one device share its clock.
         self._clock_error = CLOCK_ERROR if table.names_devices else 0.0
@@ -73,12 +75,16 @@ class DeviceFeed(Feed):
     ) -> list[Message | Retimed]:
         if topic.startswith(self.wire.root):
             return []
+        self._sizes += publish_size(topic, len(payload)), len(payload)
         released = self._reader.receive(topic, payload, retained, now)
         if released and not self.tuning:
             self._tune(len(released[0].values))
         for name in {samples.node for samples in released} & self._devices.keys():
             self._devices[name].messages += 1
-        messages: list[Message | Retimed] = [m for new in released for m in self._take(new, now)]
+        messages: list[Message | Retimed] = []
+        for left, new in zip(range(len(released), 0, -1), released, strict=True):
+            messages += self._take(new, share := self._sizes / left, now)
+            self._sizes -= share
         if released and (retimed := self._retimed(released[-1], now)):
             messages.append(retimed)
         if self._reader.parser.dead:
@@ -153,7 +159,9 @@ class DeviceFeed(Feed):
         self._block = self._tuning.block_samples
         self.delays = Delays(self._tuning, self._reader.move)
 
-    def _take(self, samples: Samples, now: float) -> Iterator[Block | Status | Retimed]:
+    def _take(
+        self, samples: Samples, sizes: Array, now: float
+    ) -> Iterator[Block | Status | Retimed]:
         if not (device := self._devices.get(samples.node)):
             device = self._devices[samples.node] = Device(samples.node, len(samples.values))
             device.confirmed, device.heard_at = False, now
@@ -173,6 +181,7 @@ class DeviceFeed(Feed):
         if not device.confirmed:
             device.confirmed = True
             yield self._status(device, True, samples.index)
+        device.sizes += sizes
         yield from self._cut(device, samples)
 
     def command(self, command: Command, now: float) -> Iterator[Status | Publish]:
@@ -249,7 +258,9 @@ class DeviceFeed(Feed):
     def _emit(self, device: Device, end: int) -> Block:
         held = np.concatenate(device.pieces, axis=1)
         length = device.history + end - device.index
-        block = Block(device.name, BOOT, device.index, device.history, held[:, :length])
+        size, coded = own = device.sizes * (end - device.index) / (device.stop - device.index)
+        head, device.sizes = (device.name, BOOT, device.index, device.history), device.sizes - own
+        block = Block(*head, held[:, :length], size=float(size), coded=float(coded))
         device.index, device.history = end, min(self._tuning.history, length)
         device.pieces = [held[:, length - device.history :]]
         return block

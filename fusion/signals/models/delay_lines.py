@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from fusion.arrays import Array
 from fusion.gevd import decibels, floored, loaded, max_snr_filters, whitener
@@ -63,7 +64,7 @@ class DelayLines:
         return np.vdot(used.weights, r @ used.weights) / self.filters
 
     def covariance(self, spectra: Array, lags: int) -> Array:
-        channels, apart = np.arange(len(spectra)), abs(np.subtract.outer(*[np.arange(lags)] * 2))
+        channels, apart = np.arange(len(spectra)), toeplitz(np.arange(lags))
         r = np.zeros((len(spectra), lags, len(spectra), lags))
         r[channels, :, channels] = autocorrelation(spectra, lags)[:, apart]
         return r.reshape(len(spectra) * lags, -1)

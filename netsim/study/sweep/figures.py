@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from fusion.results.page import BLUE, COLOURS, GREY, INK, MARKERS, legend_below, svg
-from netsim.study.sweep.grid import described, shown
+from netsim.study.sweep.grid import Grid, described, shown
 from netsim.study.sweep.settings import Setting, pareto
 
 BUDGET = "fusion.budget"
@@ -23,6 +24,7 @@ SECONDS = (
 UNITS = dict.fromkeys(SECONDS.split(), "s") | {
     "rate": "Hz",
     "capacity": "bit/s",
+    "bitrate": "bit/s",
     "battery": "mAh",
     "clock_drift": "ppm",
     "bits": "a sample",
@@ -30,6 +32,7 @@ UNITS = dict.fromkeys(SECONDS.split(), "s") | {
     "loss": "share of messages",
 }
 TRAFFIC = "traffic, all overhead included (kbit/s)"
+RUNNING = "traffic after the set-up, all overhead included (kbit/s)"
 SOUND = {"stoi": "STOI", "si_sdr_db": "SI-SDR (dB)"}
 Position = Callable[[Setting], float]
 
@@ -39,9 +42,15 @@ def _numeric(values: Sequence[Any]) -> bool:
 
 
 class Figures:
-    def __init__(self, axes: dict[str, list[Any]], settings: list[Setting]) -> None:
-        self._settings = settings
-        self._axes = {key: each for key, each in axes.items() if key != "seed" and len(each) > 1}
+    def __init__(self, grid: Grid, settings: list[Setting]) -> None:
+        """Settings of `[sweep.beside]` appear only against the traffic, as a curve of their own."""
+        axes, self._all, self._key_beside = grid.axes, settings, grid.beside or ""
+        crossed = [s for s in settings if s.values.get(self._key_beside) is None]
+        self._beside = [s for s in settings if s not in crossed] if crossed else []
+        self._settings = settings = crossed or settings
+        varied = (key for key in axes if settings[0].values.get(key) is not None)
+        self._axes = {key: axes[key] for key in varied if len(axes[key]) > 1}
+        self._traffic = RUNNING if settings[0].running else TRAFFIC
         ranked = sorted(self._axes, key=lambda key: (key != BUDGET, not _numeric(axes[key])))
         self.along = ranked[0] if ranked else None
         self._others = sorted(ranked[1:], key=lambda key: -len(axes[key]))
@@ -51,20 +60,17 @@ class Figures:
         self._curves = list(curves.values())
 
     def against_traffic(self) -> bytes:
-        def traffic(setting: Setting) -> float:
-            return setting.mean("kbit_per_s")
-
-        figure, axes = self._snr(traffic, TRAFFIC)
-        front = pareto(self._settings)
-        x, y = [traffic(s) for s in front], [s.mean("snr_db") for s in front]
+        figure, axes = self._snr(attrgetter("traffic"), self._traffic)
+        front = pareto(self._all)
+        x, y = [s.traffic for s in front], [s.mean("snr_db") for s in front]
         axes.step(x, y, where="post", color=GREY, lw=1, zorder=1)
         axes.plot(x, y, "o", ms=11, mfc="none", mec=INK, mew=0.8, label="Pareto front")
         return self._finished(figure)
 
     def sound_against_traffic(self, name: str) -> bytes:
-        figure, axes = self._plot(lambda setting: setting.mean("kbit_per_s"), TRAFFIC, name)
+        figure, axes = self._plot(attrgetter("traffic"), self._traffic, name)
         axes.set_ylabel(SOUND[name])
-        values = [setting.mean(name) for setting in self._settings]
+        values = [setting.mean(name) for setting in self._all]
         for other, label, dashes in (
             ("best_microphone", "best single microphone", "--"),
             ("all_awake", "all nodes awake", ":"),
@@ -79,8 +85,8 @@ class Figures:
         return self._finished(figure)
 
     def against_budget(self) -> bytes:
-        figure, axes = self._snr(lambda setting: setting.budget, "budget M (nodes, or their cost)")
-        if len(budgets := sorted({setting.budget for setting in self._settings})) <= 12:
+        figure, axes = self._snr(attrgetter("budget"), "budget M (nodes, or their cost)")
+        if len(budgets := sorted({setting.budget or 0 for setting in self._settings})) <= 12:
             axes.set_xticks(budgets)
         elif axes.get_xscale() == "linear":
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -138,7 +144,8 @@ class Figures:
         axes.set_ylabel("output SNR (dB)")
         proved = all(row["optimum_proved"] for s in self._settings for row in s.rows.values())
         drawn: list[list[float]] = []
-        for curve in self._curves:
+        # Under a bitrate, no budget belongs to a traffic.
+        for curve in self._curves if label != RUNNING else ():
             x, y = zip(*sorted((position(s), s.mean("optimum_db")) for s in curve), strict=True)
             seen = any(len(y) == len(old) and np.allclose(y, old, atol=SAME) for old in drawn)
             if not np.isnan(y).any() and not seen:
@@ -171,12 +178,21 @@ class Figures:
                 axes.errorbar(x, y, band, fmt="none", color=style["color"], lw=1, capsize=3)
             if len(self._curves) == 1 and self.along and len(curve) <= 16 and name != "regret_db":
                 self._name_points(axes, position, curve, label, name)
+        drawn = self._all if label == self._traffic else self._settings
+        if len(drawn) > len(self._settings):
+            x, y, band = np.array(
+                sorted((s.traffic, s.mean(name), s.margin(name)) for s in self._beside)
+            ).T
+            axes.plot(
+                x, y, "-", color=INK, marker="*", ms=8, label=self._key_beside.rpartition(".")[2]
+            )
+            axes.fill_between(x, y - band, y + band, color=INK, alpha=0.13, lw=0)
         # The wide bands of a few seeds must not flatten the curves.
         names = [name, "optimum_db", "all_awake_snr_db"] if name == "snr_db" else [name]
-        means = np.array([setting.mean(each) for setting in self._settings for each in names])
+        means = np.array([setting.mean(each) for setting in drawn for each in names])
         low, high = np.nanmin(means), np.nanmax(means)
         axes.set_ylim(low - 0.12 * (high - low) - 0.3, high + 0.12 * (high - low) + 0.3)
-        places = [position(setting) for setting in self._settings]
+        places = [position(setting) for setting in drawn]
         if min(places) > 0 and max(places) > 12 * min(places):
             axes.set_xscale("log")
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -38,42 +38,52 @@ SOURCES = (
     "netsim/world/**/*.py",
 )
 
+Axes = dict[str, list[Any]]
+
 
 def shown(value: object) -> str:
     """A swept value as text."""
+    if value is None:
+        return ""
     if isinstance(value, float):
         return f"{value:.10g}"
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def described(values: Mapping[str, object]) -> str:
-    return ", ".join(f"{key} = {shown(value)}" for key, value in values.items())
+    return ", ".join(
+        f"{key} = {shown(value)}" for key, value in values.items() if value is not None
+    )
 
 
 @dataclass(frozen=True)
 class Grid:
-    axes: dict[str, list[Any]]
+    axes: Axes
     points: list[tuple[dict[str, Any], str, Point]]  # the swept values, the key, the job
     files: dict[str, Path]  # the recordings, by the hash of their content
+    beside: str | None = None  # a key that is swept apart from the others; None in their points
 
     def __str__(self) -> str:
-        sizes = " × ".join(f"{len(values)} of {key}" for key, values in self.axes.items())
-        return f"{len(self.points)} points: {sizes}"
+        sizes = {key: f"{len(values)} of {key}" for key, values in self.axes.items()}
+        apart = f", and beside them {sizes.pop(self.beside)}" if self.beside else ""
+        return f"{len(self.points)} points: {' × '.join(sizes.values())}{apart}"
 
 
 def plan(tables: Mapping[str, Any], folder: Path, source: object) -> Grid:
     """`tables` are a scenario's, with its `sweep`. Paths in them are relative to `folder`."""
     base = {name: table for name, table in tables.items() if name != "sweep"}
     axes = dict(_axes(tables.get("sweep"), source))
-    if (size := math.prod(map(len, axes.values()))) > MAX_POINTS:
+    axes, beside, grids = _grids(axes, source)
+    if (size := sum(math.prod(map(len, each.values())) for each in grids)) > MAX_POINTS:
         raise InputError(f"{source}: the sweep has {size:,} points; the limit is {MAX_POINTS:,}")
     points, hashes, checked = [], dict[str, dict[str, str]](), set[str]()
     files: dict[str, Path] = {}
-    for combination in product(*axes.values()):
+    for combination in chain(*(product(*each.values()) for each in grids)):
         values, changed = dict(zip(axes, combination, strict=True)), copy.deepcopy(base)
         try:
             for key, value in values.items():
-                tomlfile.assign(changed, key, copy.deepcopy(value))
+                if value is not None:
+                    tomlfile.assign(changed, key, copy.deepcopy(value))
             scenario = tomlfile.check(Scenario, changed, source).rooted(folder)
             if (setting := scenario.model_dump_json(exclude={"seed"})) not in checked:
                 Simulation(scenario)
@@ -89,7 +99,27 @@ def plan(tables: Mapping[str, Any], folder: Path, source: object) -> Grid:
         # By content, not by path: a moved recording is the same, and an edited one is not.
         content = scenario.with_paths(lambda path: json.dumps(hashes[path]))
         points.append((values, key_of([content.model_dump(), code_fingerprint(SOURCES)]), point))
-    return Grid(axes, points, files)
+    return Grid(axes, points, files, beside)
+
+
+def _grids(given: Axes, source: object) -> tuple[Axes, str | None, list[Axes]]:
+    """All axes, the key in `[sweep.beside]`, and each grid's values for every axis."""
+    axes = {key.removeprefix("beside."): values for key, values in given.items()}
+    if not (apart := [key.removeprefix("beside.") for key in given if key.startswith("beside.")]):
+        return axes, None, [axes]
+    beside = apart[0]
+    if (
+        len(apart) > 1
+        or len(axes) < len(given)
+        or not axes.keys() - {beside, "seed"}
+        or beside == "seed"
+    ):
+        raise InputError(
+            f"{source}: [sweep.beside] takes one key, which is not the seed, to set beside the "
+            "other keys that [sweep] varies"
+        )
+    alone = {key: values if key in (beside, "seed") else [None] for key, values in axes.items()}
+    return axes, beside, [axes | {beside: [None]}, alone]
 
 
 def _axes(table: object, source: object, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:

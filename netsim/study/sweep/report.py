@@ -45,7 +45,7 @@ def report(grid: Grid, rows: list[dict[str, Any]], title: str) -> dict[str, str 
 
 
 def _figures(grid: Grid, settings: list[Setting]) -> list[tuple[str, str, str, bytes]]:
-    figures = Figures(grid.axes, settings)
+    figures = Figures(grid, settings)
     seeds = max(len(setting.rows) for setting in settings)
     row = next(iter(settings[0].rows.values()))
     text = f"SNR is {BASES[row['snr_basis']]}. "
@@ -60,11 +60,11 @@ def _figures(grid: Grid, settings: list[Setting]) -> list[tuple[str, str, str, b
         (name, f"{SOUND[name]} against traffic", HEARD, figures.sound_against_traffic(name))
         for name in sound_figures(settings)
     ]
-    made += [
-        ("traffic", "SNR against traffic", f"{text} {FRONT}", figures.against_traffic()),
-        ("budget", "SNR against the budget", "", figures.against_budget()),
-        ("battery", "SNR against battery life", SHARED, figures.against_battery()),
-    ]
+    text += "" if settings[0].running else f" {FRONT}"
+    made.append(("traffic", "SNR against traffic", text, figures.against_traffic()))
+    if all(setting.budget for setting in settings):
+        made.append(("budget", "SNR against the budget", "", figures.against_budget()))
+    made.append(("battery", "SNR against battery life", SHARED, figures.against_battery()))
     key, has_truth = figures.along, not any(math.isnan(s.mean("regret_db")) for s in settings)
     if key and has_truth:
         text = "Regret is the dB under the optimum for the same budget, with plain 95% intervals."
@@ -88,12 +88,12 @@ def _table(settings: list[Setting]) -> Section:
                 plus_minus(setting.mean(n), setting.margin(n), digits)
                 for n, digits in sound.items()
             ),
-            f"{setting.mean('kbit_per_s'):,.2f}",
+            f"{setting.traffic:,.2f}",
             f"{setting.mean('mean_streams'):.1f}",
             lifetime(setting.mean("mean_battery_life_h")),
             "yes" if setting in front else "",
         ]
-        for setting in sorted(settings, key=lambda setting: setting.mean("kbit_per_s"))[:LISTED]
+        for setting in sorted(settings, key=lambda setting: setting.traffic)[:LISTED]
     ]
     header = [*keys, "GRQ expected (dB)", "SNR (dB)", "under all awake"]
     header += [*(SOUND[name] for name in sound), "kbit/s", "streams", "battery", "Pareto"]

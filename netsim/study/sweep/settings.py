@@ -17,13 +17,20 @@ WITHIN = (1, 3)  # dB of all nodes awake
 @dataclass(eq=False)
 class Setting:
     values: dict[str, Any]
-    budget: float
+    budget: float | None
+    running: bool  # its traffic is that after the set-up, as a bitrate is
     rows: dict[int, dict[str, Any]]  # by seed
     bands: dict[str, float] = field(default_factory=dict)  # half-widths of the paired intervals
 
     def mean(self, figure: str) -> float:
         known = [row[figure] for row in self.rows.values() if row[figure] is not None]
         return float(np.mean(known)) if known else math.nan
+
+    @property
+    def traffic(self) -> float:
+        """In kbit/s."""
+        running = self.mean("running_kbit_per_s") if self.running else math.nan
+        return self.mean("kbit_per_s") if math.isnan(running) else running
 
     def margin(self, figure: str) -> float:
         if figure in self.bands:
@@ -43,10 +50,11 @@ class Setting:
 def gather(grid: Grid, rows: list[dict[str, Any]]) -> list[Setting]:
     """Those with a point that finished."""
     found: dict[str, Setting] = {}
+    running = any(point.scenario.fusion.bitrate for *_, point in grid.points)
     for (values, _, point), row in zip(grid.points, rows, strict=True):
         if not row["error"]:
             values = {key: value for key, value in values.items() if key != "seed"}
-            blank = Setting(values, point.scenario.fusion.budget, {})
+            blank = Setting(values, point.scenario.fusion.budget, running, {})
             found.setdefault(described(values), blank).rows[point.scenario.seed] = row
     settings = list(found.values())
     for figure in ("snr_db", *sound_figures(settings)):
@@ -84,7 +92,7 @@ def pareto(settings: list[Setting]) -> list[Setting]:
     """From cheap to dear, each with a higher SNR than any cheaper one."""
     front: list[Setting] = []
     for setting in sorted(settings, key=lambda s: -s.mean("snr_db")):
-        if not front or setting.mean("kbit_per_s") * TIE < front[-1].mean("kbit_per_s"):
+        if not front or setting.traffic * TIE < front[-1].traffic:
             front.append(setting)
     return front[::-1]
 
@@ -95,7 +103,7 @@ def intelligibility(settings: list[Setting]) -> list[str]:
     best = max(settings, key=lambda setting: setting.mean("stoi"))
     return [
         f"The highest STOI is {best.mean('stoi'):.2f}, with {best}, at "
-        f"{best.mean('kbit_per_s'):,.1f} kbit/s; the best single microphone has "
+        f"{best.traffic:,.1f} kbit/s; the best single microphone has "
         f"{best.mean('best_microphone_stoi'):.2f}."
     ]
 
@@ -111,17 +119,18 @@ def answers(settings: list[Setting]) -> list[str]:
     for limit in WITHIN:
         near = [setting for setting, gap in gaps.items() if gap.mean <= limit]
         if near:
-            least = min(setting.mean("kbit_per_s") for setting in near)
-            cheapest = [setting for setting in near if setting.mean("kbit_per_s") <= least * TIE]
+            least = min(setting.traffic for setting in near)
+            cheapest = [setting for setting in near if setting.traffic <= least * TIE]
             best = min(cheapest, key=lambda setting: gaps[setting].mean)
             opening = f"The cheapest setting within {limit} dB of all nodes awake is {best}"
         else:
             best = min(gaps, key=lambda setting: gaps[setting].mean)
             opening = f"No setting comes within {limit} dB of all nodes awake; nearest is {best}"
         share = best.mean("bytes") / best.mean("all_awake_bytes")
+        share *= best.traffic / best.mean("kbit_per_s")
         side = "under" if gaps[best].mean >= 0 else "above"  # more weights take longer to learn
         lines.append(
             f"{opening}: {plus_minus(abs(gaps[best].mean), gaps[best].margin)} dB {side} it, at "
-            f"{best.mean('kbit_per_s'):,.1f} kbit/s, which is {share:.0%} of its traffic."
+            f"{best.traffic:,.1f} kbit/s, which is {share:.0%} of its traffic."
         )
     return lines

@@ -24,7 +24,9 @@ function notify(text, stale) {
 }
 
 function renderControls(view) {
-  write(element("budget-now"), String(view.budget));
+  const nodes = view.budget === null ? "any number of nodes" : `at most ${view.budget} nodes`;
+  const inForce = view.bitrate ? `${nodes} within ${view.bitrate / 1000} kbit/s` : view.budget;
+  write(element("budget-now"), String(inForce));
   budget.step = view.whole_budget ? "1" : "any";
   // Only on a change, because writing the same value again would move the caret.
   if (!budgetEdited && view.budget !== budgetShown) budget.value = budgetShown = view.budget;

@@ -37,6 +37,7 @@ export function render(view) {
     "waiting-for": view.waiting_for,
     warning: view.warning,
     overload: `${view.overload}. Streams taken at once: ${view.stream_limit}.`,
+    link: view.link,
     expected: measure(view.expected_db, "dB"),
     snr: measure(view.measured_db ?? (view.warning ? null : view.snr_db), "dB"),
     estimated: measure(view.estimated_db, "dB"),
@@ -50,6 +51,7 @@ export function render(view) {
   element("waiting").hidden = !view.waiting_for;
   element("warning").hidden = !view.warning;
   element("overload").hidden = !view.overload;
+  element("link").hidden = !view.link;
 
   renderNodes(view.nodes);
   renderTable("decisions", view.decisions.map(decisionRow).reverse());
