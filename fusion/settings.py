@@ -258,7 +258,8 @@ class Fusion(Table):
         if self.bitrate:
             likely = self.allowed / (rate * widest * (bits or USUAL_BITS[bool(self.frame)]))
             count = min(math.ceil(likely), int(self.budget or LIKELY_NODES))
-        rows = (count or math.ceil(self.allowed)) * widest * self.lags
+        count = count or math.ceil(self.allowed)
+        rows = count * widest * self.lags
         # A filter of d weights learned from n samples loses about d/n of its SNR.
         hop, least = 1, 100
         if self.frame:  # the errors of its many frequencies average out
@@ -290,13 +291,14 @@ class Fusion(Table):
             "clock_error": self._clock_error(rate, usual.get("clock_error", 0.0)),
             "clean": usual.get("clean", False) if self.clean is None else self.clean,
         }
-        return Tuning.model_construct(**(dict(self) | filled), rate=rate)
+        return Tuning.model_construct(**(dict(self) | filled), rate=rate, likely_nodes=count)
 
 
 class Tuning(Fusion):
     """The table with every default filled in."""
 
     rate: float = Field(exclude=True)
+    likely_nodes: int = Field(exclude=True)  # in a set
     survey: float
     calibration: float
     memory: float
@@ -315,6 +317,11 @@ class Tuning(Fusion):
     def silence(self) -> float:
         """Seconds without an expected word after which a node counts as lost."""
         return max(4 * self.block, 2.5 * self.wait)
+
+    @property
+    def winding_down(self) -> float:
+        """Seconds after the set-up's last selection before a bitrate holds: the nodes must hear."""
+        return self.wait if self.bitrate else 0.0
 
     @property
     def horizon(self) -> float:

@@ -87,6 +87,7 @@ class Simulation:
         signals, tuning = self.signals, self.tuning
         self._folder, self._progress = folder, progress
         self.history = History(tuning.block)
+        self.history.winding_down = tuning.winding_down
         self.center = Center(tuning, selection_time=self.selection_delay)
         self.network = Network(self.scenario, signals, tuning, self.wire, self.history)
         self.scores = Scores(self.scenario, signals, tuning, self.network, self.center)

@@ -82,8 +82,7 @@ class Center:
             self._link.carried(size)
             size /= 1 - min(self._link.usual_missing, 0.5)  # for those that were lost
         if steering := self._planner.steering:
-            is_order = isinstance(message, Command) and message.resend is None
-            steering.pay(size, not (is_order or isinstance(message, Status)), now)
+            steering.pay(message, size, now)
 
     def receive(self, message: Message | Retimed, now: float) -> None:
         if isinstance(message, Block):
@@ -344,7 +343,7 @@ class Center:
         """If the one that was given cannot be kept."""
         if not (self.filter and (steering := self._planner.steering) and self.tuning.bitrate):
             return None
-        least = self._planner.allowance.least + steering.other(now)
+        least = self._planner.allowance.least + steering.states(now)
         return (
             rounded_up(least * (1 + self.tuning.overhead)) if least > self.tuning.bitrate else None
         )

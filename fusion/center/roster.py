@@ -10,6 +10,7 @@ from msgspec import UNSET
 from fusion.health.judgement import Fault, Health
 from fusion.limits import MAX_NODES, MAX_ROWS
 from fusion.protocol.messages import Block, Command, Precision, Status
+from fusion.protocol.sizes import LEAST_BITS, OWN_BITS, least_bits
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 from fusion.signals.layout import Layout
@@ -28,8 +29,7 @@ class Peer:
     cost: float
     least_cost: float  # under a bitrate, coarser steps make a node cheaper
     boot: int
-    compact: bool = False  # it can send such blocks
-    precision: Precision | None = None  # for when it is awake
+    precision: Precision | None = None  # for when it is awake; None unless its blocks are compact
     latency: float = 0.0
     former_boot: tuple[int, float] = (-1, 0.0)  # and until when its stragglers are ignored
     awake: bool = False  # what the newest command says
@@ -91,7 +91,7 @@ class Roster:
 
     def set_precision(self, peer: Peer, precision: Precision, now: float) -> None:
         was, peer.precision = peer.precision, precision
-        if peer.awake and precision != was:
+        if peer.awake and peer.version and precision != was:
             self._order(peer, True, now)
 
     @property
@@ -126,7 +126,11 @@ class Roster:
             self._set_fault(peer, Fault.RATE, math.inf)
         elif status.rate and peer.fault == Fault.RATE:
             self._set_fault(peer, None, math.inf)
-        peer.latency, peer.compact, self.deadline = status.latency, status.compact is True, now
+        peer.latency, self.deadline = status.latency, now
+        if not (status.compact and self._tuning.bitrate):
+            peer.precision = None
+        elif not peer.precision:
+            self.set_precision(peer, Precision(), now)
         if not peer.version or status.version > peer.version:  # new, or a former center's
             peer.version = status.version
             self._meet(peer, status.awake, status.since, now)
@@ -291,10 +295,14 @@ class Roster:
             self._counts["too many nodes"] += 1
             self._refused.add(name)
             return None
-        cost = self._tuning.costs.get(name, 1)
-        if self._tuning.bitrate:  # a guess, until it has sent a block
-            cost = max(self.dearest, 1) if self.peers else self._tuning.allowed / 2
-        self.peers[name] = Peer(name, channels, cost, cost, boot)
+        tuning = self._tuning
+        cost = least = tuning.costs.get(name, 1)
+        if tuning.bitrate:  # a guess, until it has sent a block
+            cost, least = (
+                least_bits([channels], tuning.block_samples, bits) / tuning.block
+                for bits in (OWN_BITS, LEAST_BITS)
+            )
+        self.peers[name] = Peer(name, channels, cost, least, boot)
         self.layout = Layout((*old.nodes, name), (*old.channels, channels), old.lags)
         self._changed[name] = None
         return self.peers[name]

@@ -64,6 +64,7 @@ class Monitor:
 
     def begin(self, tuning: Tuning, output_csv: bool = True) -> None:
         self._tuning, self._origin = tuning, int(self.start * tuning.rate)
+        self.history.winding_down = tuning.winding_down
         self.power, self._level = Power(tuning), model_for(tuning).level
         if self._out:
             self.folder = RunFolder(self._out, tuning.rate, tuning.outputs, output_csv)

@@ -11,13 +11,23 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.limits import MAX_BLOCK, MAX_CHANNELS, MAX_LAGS
-from fusion.protocol.messages import MAX_INDEX, VERSION, Block, Index, Precision, Unreadable, Word
+from fusion.protocol.messages import (
+    LEAST_STEP,
+    MAX_INDEX,
+    VERSION,
+    Block,
+    Index,
+    Precision,
+    Unreadable,
+    Word,
+)
 
 # version, flags, bits, channels, boot, index, count, history
 HEADER = struct.Struct("<BBBBIQHH")
 RESENT, FRESH = 1, 2
 FLOAT, COMPACT = 32, 0  # in place of the bits
 MAX_BITS = 24
+OWN_STEPS = 4096  # to a block's range, where none are given
 SEED = 0xFFFF  # the bits of the boot id plus the index from which the dither starts
 FLOAT32 = np.dtype("<f4")
 LARGEST = float(np.finfo(FLOAT32).max)
@@ -128,8 +138,11 @@ def _header(block: Block, bits: int) -> bytes:
 def _compress(block: Block, precision: Precision) -> bytes | None:
     """None if the steps are too fine for the samples' range, or floats would be no longer."""
     compact, samples = compact_codes(), block.samples.astype(FLOAT32).astype(float)
-    varies = np.ptp(samples, axis=1) > 0
-    scales = np.column_stack([samples.mean(axis=1), varies * precision.steps]).astype(FLOAT32)
+    spans = np.ptp(samples, axis=1)
+    given = precision.steps if len(precision.steps) == len(spans) else spans / OWN_STEPS
+    varies = spans > 0
+    scales = np.column_stack([samples.mean(axis=1), varies * np.maximum(given, LEAST_STEP)])
+    scales = scales.astype(FLOAT32)
     offsets, steps = scales[varies].T[..., np.newaxis].astype(float)
     levels = np.ascontiguousarray((samples[varies] - offsets) * compact.FINE / steps)
     if not np.abs(levels).max(initial=0) <= compact.MOST_LEVEL / 2:

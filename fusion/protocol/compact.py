@@ -6,6 +6,7 @@ Levels are whole numbers of sixteenths of the step, so every decoder gets the sa
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -171,6 +172,7 @@ def decode(codes: Array, scales: Array, seed: int, samples: Array) -> bool:
             a[j], place = _peek(words, place) << (64 - width) >> (64 - width), place + width
         a1, a2, a3, a4, a5, a6, a7, a8 = a
         y1 = y2 = y3 = y4 = y5 = y6 = y7 = y8 = 0  # in registers, which halves the time
+        guess: Any = 0
         total = 48 << later
         for n in range(len(out)):
             if place >= end:

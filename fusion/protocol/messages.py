@@ -31,9 +31,9 @@ Weight = Annotated[float, Meta(ge=-MAX_SHAPE_WEIGHT, le=MAX_SHAPE_WEIGHT)]
 
 
 class Precision(Struct, frozen=True):
-    """How a node quantises a compact block."""
+    """How a node quantises a compact block. With no steps, each block's range gives them."""
 
-    steps: Annotated[tuple[Step, ...], Meta(min_length=1, max_length=MAX_CHANNELS)]  # a channel
+    steps: Annotated[tuple[Step, ...], Meta(max_length=MAX_CHANNELS)] = ()  # for each channel
     shape: Annotated[tuple[Weight, ...], Meta(max_length=MAX_SHAPE)] = ()  # of the last errors
 
 

@@ -7,6 +7,7 @@ from fusion.limits import MAX_BLOCK
 from fusion.protocol.blocks import HEADER
 
 LEAST_BITS = 1.5  # a compact sample: with fewer, there is more noise than signal
+OWN_BITS = 11  # the same, with the steps that a node takes by itself
 CHANNEL_BYTES = 20  # as a rule, of a compact channel's offset, step and predictor
 PACKET_BYTES = 76  # of MQTT's header with a usual topic, and of TCP's and IP's
 HEADERS = 0.02  # of the bitrate, for one node: a set then spends about a tenth on them

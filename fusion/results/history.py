@@ -1,5 +1,6 @@
 """Who was awake when, what was sent, and what was chosen."""
 
+import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 
@@ -12,6 +13,8 @@ KEPT = 20_000  # spells and selections; the totals count all of them
 class History:
     def __init__(self, block: float) -> None:
         """`block` is the seconds that a data message covers: the finest that traces resolve."""
+        self.winding_down = 0.0  # seconds after its last selection that count to the set-up
+        self._set_up_until = -math.inf
         self.traffic: dict[str, Trace] = defaultdict(lambda: Trace(block))  # bytes, by kind
         self.messages: Counter[str] = Counter()
         self.selections: deque[Selection] = deque(maxlen=KEPT)
@@ -28,6 +31,8 @@ class History:
         # A block sent on a bin's edge belongs to the bin that it covers.
         self.traffic[kind].add(max(time - 1e-6, 0), size)
         self.messages[kind] += messages
+        if time < self._set_up_until:
+            self._set_up = self._spent(time)
 
     def awake(self, node: str, awake: bool, time: float) -> None:
         if awake:
@@ -47,6 +52,7 @@ class History:
         self.selections.append(selection)
         if selection.why in SET_UP:
             self._set_up = self._spent(selection.time)
+            self._set_up_until = selection.time + self.winding_down
 
     def forget(self, node: str) -> None:
         self._chosen_seconds.pop(node, None)

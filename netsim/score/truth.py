@@ -100,7 +100,8 @@ class Truth:
         if (powers := self._network.quantisation.get(node)) is not None:
             return np.outer(powers, np.ones(POINTS))
         used = reversed(self._network.precisions.get(node, ()))
-        return next((noise_of(precision) for start, precision in used if start <= index), None)
+        precision = next((precision for start, precision in used if start <= index), None)
+        return noise_of(precision) if precision and precision.steps else None
 
     def follow(self, index: int, nodes: int) -> None:
         """Under a bitrate, the optimum is that of as many nodes as the center uses, unquantised."""

@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.center.bitrate.stream import Stream, bits_of, noise_of
-from fusion.protocol.blocks import FLOAT
-from fusion.protocol.messages import Block, Precision
-from fusion.protocol.sizes import CHANNEL_BYTES
+from fusion.center.bitrate.stream import Stream, noise_of
+from fusion.health.faults import GLITCH
+from fusion.protocol.messages import LEAST_STEP, Block, Precision
 from fusion.settings import Tuning
-from fusion.signals.evidence import LOUDER
 from fusion.signals.quantisation import POINTS, response
 
 KEPT = 8  # precisions of a node: more than can be under way or wait for their state at one time
@@ -38,60 +36,51 @@ class Gauge:
 
     def take(self, block: Block, compact: bool) -> bool:
         """Takes the blocks that come at the first try. Returns whether there is a new reading."""
-        tuning, used = self._tuning, self._precision_of(block)
-        if used != self._used[-1][1] and block.index >= self._used[-1][0]:
-            self._used.append((block.index, used))
+        tuning, asked = self._tuning, self._asked_for(block)
+        if asked != self._used[-1][1] and block.index >= self._used[-1][0]:
+            self._used.append((block.index, asked))
         self._open_seconds += (block.stop - block.index) / tuning.rate
         self._open_bits += 8 * block.size
         if self._open_seconds < tuning.block * 0.999:  # a short block is mostly header
             return False
         seconds, sent = self._open_seconds, self._open_bits / self._open_seconds
         self._open_seconds = self._open_bits = 0.0
-        self._seconds = min(
-            self._seconds + seconds, max(tuning.episode_samples / tuning.rate, seconds)
-        )
-        share = seconds / self._seconds
+        if compact and not (self.stream or block.precision):  # its command is still under way
+            return False
+        self._seconds = min(self._seconds + seconds, tuning.episode_samples / tuning.rate)
+        share = min(seconds / self._seconds, 1)
         self.sent = sent if self.sent is None else self.sent + share * (sent - self.sent)
         if not compact:
             self.stream = None
         elif (spectrum := _periodogram(block.samples)).any():
-            self._follow(block, spectrum, used, sent, share)
+            self._follow(spectrum, asked or block.precision, sent, share)
         return True
 
-    def _follow(
-        self, block: Block, spectrum: Array, used: Precision | None, sent: float, share: float
-    ) -> None:
+    def _follow(self, spectrum: Array, used: Precision | None, sent: float, share: float) -> None:
+        """used: None for floats, which a node sends if its steps do not suit a block."""
         old = self.stream
         if used:
             spectrum = spectrum - noise_of(used)
-        if old:  # an error value or a bang must not rule the mean
-            most = np.where(old.spectrum > 0, LOUDER**3 * old.spectrum, np.inf)
-            spectrum = old.spectrum + share * (np.minimum(spectrum, most) - old.spectrum)
-            spectrum = np.maximum(spectrum, old.spectrum / 2)
-        spectrum = np.maximum(spectrum, 0)
-        if used:
-            extra = sent - self._rate * float(bits_of(spectrum, np.array(used.steps), used.shape))
-        elif old:
-            extra = old.extra
-        else:  # all but the samples, if those are floats
-            rest = block.size + CHANNEL_BYTES * len(spectrum) - block.samples.size * FLOAT / 8
-            extra = 8 * max(rest, 0) / self._tuning.block
+            used = Precision(tuple(np.maximum(used.steps, LEAST_STEP).tolist()), used.shape)
         if old:
-            self.stream = replace(
-                old, spectrum=spectrum, extra=old.extra + share * (extra - old.extra)
+            spectrum = np.maximum(
+                old.spectrum + share * (spectrum - old.spectrum), old.spectrum / 2
             )
-        else:
-            self.stream = Stream.first(spectrum, self._rate, extra)
+        kept = old.precision if old and self._asked else used or (old and old.precision)
+        assert kept
+        stream = Stream(np.maximum(spectrum, 0), self._rate, 0, kept)
+        extra = sent - stream.using(used or kept).cost
+        self.stream = replace(
+            stream, extra=old.extra + share * (extra - old.extra) if old else extra
+        )
 
-    def _precision_of(self, block: Block) -> Precision | None:
+    def _asked_for(self, block: Block) -> Precision | None:
         """A block names its steps, but not its shape. A channel that rests has no step."""
-        if not block.precision:
-            return None
-        steps = block.precision.steps
-        for asked in reversed(self._asked):
+        steps = block.precision.steps if block.precision else ()
+        for asked in reversed(self._asked) if any(steps) else ():
             if all(abs(a - b) < 1e-6 * a or not b for a, b in zip(asked.steps, steps, strict=True)):
                 return asked
-        return None
+        return None  # its own steps are too fine to matter
 
 
 def _periodogram(samples: Array) -> Array:
@@ -100,5 +89,8 @@ def _periodogram(samples: Array) -> Array:
     starts = np.linspace(0, samples.shape[1] - length, min(samples.shape[1] // length, PIECES))
     pieces = samples[:, starts.astype(int)[:, np.newaxis] + np.arange(length)].astype(float)
     window = np.hanning(length + 2)[1:-1]
-    pieces -= pieces.mean(axis=2, keepdims=True)
+    pieces -= np.median(pieces, axis=2, keepdims=True)
+    # An error value must not rule the mean.
+    most = GLITCH * np.quantile(np.abs(pieces), 0.8, axis=2, keepdims=True)
+    pieces = np.where(np.abs(pieces) > np.where(most > 0, most, np.inf), 0, pieces)
     return response(pieces * window).mean(axis=1) / (window @ window)

@@ -6,6 +6,7 @@ streams, which covers the blocks that are lost, and each block that arrives corr
 
 import math
 from collections.abc import Mapping
+from enum import IntEnum
 
 import numpy as np
 import scipy.signal
@@ -17,17 +18,22 @@ from fusion.center.bitrate.gauge import Gauge
 from fusion.center.bitrate.stream import Stream, noise_of
 from fusion.center.roster import Roster
 from fusion.protocol.blocks import compact_codes
-from fusion.protocol.messages import Block, Precision
+from fusion.protocol.messages import Block, Command, Message, Precision, State
 from fusion.settings import Tuning
 from fusion.signals.quantisation import GRID, POINTS, Noise, response
 from fusion.validation.held_out import LEAST_GAIN
 
-FIRST_NODES = 2  # the first survey is as fine as a set of so many, so it can judge any larger one
 COMMAND_BITS = 4000  # of a command with a precision, and its answer
 COMMAND_SHARE = 0.02  # of the bitrate, at most, for changes that can wait
 TOLERANCE = 0.04  # of the bitrate: the savings take up a smaller error
 USABLE = 0.97  # of the bitrate, with no `overhead`: the rest is a margin
-LONG = 3  # episodes over which bursts are averaged, and a debt is repaid
+LONG = 3  # episodes over which bursts are averaged; a debt is repaid in one
+
+
+class Kind(IntEnum):
+    BLOCK = 0  # at the first try
+    AGAIN = 1  # a block that is sent again, or the request for it
+    STATE = 2
 
 
 class Steering:
@@ -39,9 +45,9 @@ class Steering:
             gains = scipy.signal.sosfreqz(design(tuning.band, tuning.rate), GRID)[1]
             self._passband = np.abs(gains) ** 2
         self._gauges: dict[str, Gauge] = {}
-        self._usual = tuning.allowed / FIRST_NODES, tuple[float, ...]()  # a scout's cost and shape
+        self._scouts: tuple[float, tuple[float, ...]] | None = None  # their cost and shape
         self._start, self._memory = start, LONG * tuning.episode_samples / tuning.rate
-        self._other, self._other_at = 0.0, start  # bits of states and of blocks sent again, fading
+        self._bits, self._counted_at = np.zeros(len(Kind)), start  # of each kind, fading
         self._due_at = self._changed_at = -math.inf
         self._noise: tuple[list[tuple[str, Precision]], Noise] = [], {}  # the last one asked for
 
@@ -52,28 +58,27 @@ class Steering:
         )
         expected = peer.cost * (block.stop - block.index) / self._tuning.rate
         self._roster.pay(8 * block.size - expected * (peer.charged_since is not None))
-        if not gauge.take(block, peer.compact):
+        self._count(Kind.BLOCK, block.size, now)
+        if not gauge.take(block, peer.precision is not None):
             return
-        if gauge.stream and not peer.precision:
+        if gauge.stream and self._scouts and peer.precision == Precision():
             self._ask({peer.name: self._as_scout(gauge.stream)}, now)
-        elif not gauge.stream:
-            peer.precision = None
         cost = gauge.stream.cost if gauge.stream else gauge.sent
         self._roster.set_cost(peer, max(cost or 0, 1), now)
         peer.least_cost = gauge.stream.least if gauge.stream else peer.cost
 
-    def pay(self, size: float, steady: bool, now: float) -> None:
-        """For a message that is no block's first try. Unless `steady`, the savings pay for it."""
+    def pay(self, message: Message, size: float, now: float) -> None:
+        """For any message but a block's first try. The savings pay for orders and statuses."""
         self._roster.pay(8 * size)
-        if steady:
-            self._other, self._other_at = (
-                self._other * self._kept(self._other_at, now) + 8 * size,
-                now,
-            )
+        if isinstance(message, State):
+            self._count(Kind.STATE, size, now)
+        elif isinstance(message, Block) or (isinstance(message, Command) and message.resend):
+            self._count(Kind.AGAIN, size, now)
 
-    def expect(self, nodes: int) -> None:
-        """So many have been chosen in an earlier run."""
-        self._usual = self._tuning.allowed / nodes, ()
+    def expect(self, nodes: int, bitrate: float, now: float) -> None:
+        """Before a first sharing: so many nodes are to stream within this bitrate."""
+        self._scouts = bitrate / nodes, ()
+        self._ask({node: self._as_scout(each) for node, each in self._streams().items()}, now)
 
     def forget(self, node: str) -> None:
         self._gauges.pop(node, None)
@@ -92,13 +97,14 @@ class Steering:
 
     def room(self, budget: float, now: float) -> float:
         """The bit/s that are left for the blocks of the chosen nodes."""
-        most = min(budget, USABLE * (self._tuning.bitrate or 0))
-        return max(most - self.other(now), budget / 2)
+        blocks, again, _ = self._bits
+        most = min(budget, USABLE * (self._tuning.bitrate or 0)) - self.states(now)
+        return max(most * blocks / (blocks + again) if blocks else most, budget / 2)
 
-    def other(self, now: float) -> float:
-        """The bit/s of states, and of blocks that are sent again."""
+    def states(self, now: float) -> float:
+        """The bit/s of the messages that tell them."""
         seconds = max(self._memory * (1 - self._kept(self._start, now)), self._tuning.block)
-        return self._other * self._kept(self._other_at, now) / seconds
+        return self._bits[Kind.STATE] * self._kept(self._counted_at, now) / seconds
 
     def review(self, adaptive: AdaptiveFilter, budget: float, credit: float, now: float) -> None:
         """Change the steps when the traffic or the filter has moved away from them."""
@@ -106,7 +112,7 @@ class Steering:
             return
         tuning, nodes, room = self._tuning, adaptive.layout.nodes, self.room(budget, now)
         self._due_at, saving = now + 2 * tuning.block, budget * tuning.overhead
-        room = max(room - max(-credit / self._memory - saving, 0), room / 2)
+        room = max(room - max(-credit * LONG / self._memory - saving, 0), room / 2)
         excess = self._roster.cost(nodes) - room
         pause = max(len(nodes) * COMMAND_BITS / COMMAND_SHARE / budget, tuning.survey)
         if excess > max(saving, TOLERANCE * room):  # no longer than it takes to waste their price
@@ -129,10 +135,11 @@ class Steering:
         else:
             present = {node: each for node, each in offer.streams.items() if node in names}
             chosen = scaled(present, room - self._roster.cost(names.difference(present)))
-        if chosen:
-            shapes = [response(np.array([1, *s.precision.shape])) for s in chosen.values()]
-            cost = sum(each.cost for each in chosen.values()) / len(chosen)
-            self._usual = cost, shaped_for(np.exp(-np.log(shapes).mean(axis=0)))
+        if not chosen:
+            return
+        shapes = [response(np.array([1, *s.precision.shape])) for s in chosen.values()]
+        cost = sum(each.cost for each in chosen.values()) / len(chosen)
+        self._scouts = cost, shaped_for(np.exp(-np.log(shapes).mean(axis=0)))
         others = {n: self._as_scout(each) for n, each in offer.streams.items() if n not in names}
         self._ask(others | chosen, now)
         adaptive.requantise(offer.noise(chosen))
@@ -141,15 +148,20 @@ class Steering:
         return {node: gauge.stream for node, gauge in self._gauges.items() if gauge.stream}
 
     def _as_scout(self, stream: Stream) -> Stream:
-        cost, shape = self._usual
-        even = Stream.first(stream.spectrum, stream.rate, stream.extra).precision.steps
-        return stream.using(Precision(even, shape)).costing(max(cost, stream.least))
+        assert self._scouts
+        cost, shape = self._scouts
+        return stream.even(shape).costing(max(cost, stream.least))
 
     def _ask(self, streams: Mapping[str, Stream], now: float) -> None:
         for node, stream in streams.items():
             self._gauges[node].ask(stream)
             self._roster.set_precision(peer := self._roster.peers[node], stream.precision, now)
             self._roster.set_cost(peer, max(stream.cost, 1), now)
+
+    def _count(self, kind: int, size: float, now: float) -> None:
+        self._bits *= self._kept(self._counted_at, now)
+        self._bits[kind] += 8 * size
+        self._counted_at = now
 
     def _kept(self, since: float, now: float) -> float:
         return math.exp(min(since - now, 0) / self._memory)

@@ -42,12 +42,6 @@ class Stream:
     extra: float  # bit/s
     precision: Precision
 
-    @classmethod
-    def first(cls, spectrum: Array, rate: float, extra: float) -> "Stream":
-        """With white noise, and the same bits for each channel."""
-        steps = np.exp(np.log(spectrum + LEAST_STEP**2).mean(axis=1) / 2)
-        return cls(spectrum, rate, extra, Precision(tuple(steps.tolist())))
-
     @property
     def least(self) -> float:
         """The bit/s under which it would be of no use."""
@@ -69,6 +63,11 @@ class Stream:
     def costing(self, cost: float) -> "Stream":
         """With all steps scaled alike, as near to this cost as they can come."""
         return self.scaled(octaves_for(self.costs, cost))
+
+    def even(self, shape: tuple[float, ...]) -> "Stream":
+        """With this shape, and steps that give each channel the same bits."""
+        steps = np.exp(np.log(self.spectrum + LEAST_STEP**2).mean(axis=1) / 2)
+        return self.using(Precision(tuple(steps.tolist()), shape))
 
     def using(self, precision: Precision) -> "Stream":
         return Stream(self.spectrum, self.rate, self.extra, precision)

@@ -12,6 +12,7 @@ from fusion.settings import Tuning
 
 PACE = 2.5  # a survey's seconds for each that it needs of one state: both, and the changes between
 REPAYMENT = 600.0  # seconds of savings: a debt must not block the next survey for much longer
+BESIDE_A_SCOUT = 0.8  # of a narrow link, for the chosen nodes: a bitrate would fill any share
 
 
 class Allowance:
@@ -34,7 +35,7 @@ class Allowance:
     def budget(self) -> float:
         """What the chosen nodes may cost: the user's budget, unless the link cannot carry that."""
         tuning, roster = self._tuning, self._roster
-        room = roster.limit / (1 + tuning.overhead) if tuning.bitrate else roster.limit
+        room = roster.limit * BESIDE_A_SCOUT if tuning.bitrate else roster.limit
         if room >= self._asked:
             return self._asked
         return min(

@@ -37,6 +37,7 @@ from fusion.signals.models.interface import Filtered
 from fusion.signals.segment import Segment
 
 DEADLINE = 60.0  # seconds at least, for samples and for a selection: more than either should take
+SCOUTS = 2  # that a first survey under a bitrate makes room for: one alone often finds nothing
 
 
 class Planner:
@@ -166,7 +167,7 @@ class Planner:
         self.adaptive, live = adaptive, self._roster.live()
         self._met.update(live)
         if self.steering:
-            self.steering.expect(len(self.chosen))
+            self.steering.expect(len(self.chosen), self.allowance.budget, self._now)
         room = self.allowance.budget - self._roster.cost(self.chosen)
         if not adaptive.calibrated.done:  # it was cut off in its calibration
             self.schedule.note(Reason.START, live)
@@ -191,6 +192,8 @@ class Planner:
         before, schedule = self.allowance.budget, self.schedule
         self._roster.limit = limit
         self._roster.limit = max(limit, self.allowance.budget)  # the least that is of any use
+        if self.steering and not self.adaptive and limit < math.inf:
+            self.steering.expect(self._tuning.likely_nodes + SCOUTS, self._roster.limit, now)
         if self.allowance.budget > before:  # a set that has to shrink chooses from itself
             schedule.note(Reason.BUDGET, self._roster.live())
         if self.allowance.budget != before:
@@ -219,7 +222,8 @@ class Planner:
             back = min(self._judged_from, now + self._tuning.silence)
             self._judged_from = math.inf if aside else back
         if self.steering and self.adaptive and not isinstance(self.phase, Switching):
-            credit = 0 if self.schedule.calibration else self.allowance.credit(now)
+            setting_up = (survey := self.survey) and self.allowance.is_free(survey.why)
+            credit = 0 if setting_up else self.allowance.credit(now)
             self.steering.review(self.adaptive, self.allowance.budget, credit, now)
         events, self._events = self._events, []
         return events
