@@ -16,6 +16,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from statistics import fmean
 
+from fusion.center.bitrate.steering import Requantised
 from fusion.center.link import Link
 from fusion.center.meter import Meter
 from fusion.center.planning.phases import Phase
@@ -132,13 +133,7 @@ class Center:
         if (since := self._supervisor.short_since) is not None:
             self._planner.fell_short(since)
         news = self._roster.review(now)
-        for event in (planned := self._planner.step(now, news)):
-            # A survey that did not hold the set in use leaves the last figure standing.
-            if isinstance(event, Selection) and (event.switched or event.expected_db is not None):
-                self._supervisor.announced(event.expected_db, round(now * self.tuning.rate))
-            if isinstance(event, Selection) and event.why in SET_UP:
-                self._usage.clear()
-        events += [*news, *planned, *self._roster.commands(now)]
+        events += [*news, *self._plan(news, now), *self._roster.commands(now)]
         for node, index in self._reorder.requests(now, self.streaming):
             if not self._link.backlog:  # the answer would come too late, and make others late
                 events.append(self._roster.command(node, resend=index))
@@ -318,6 +313,20 @@ class Center:
         if not self.aligner or (stop := self.aligner.awaited) is None:
             return math.inf
         return (stop + self._reorder.reach - self.tuning.block_samples) / self.tuning.rate
+
+    def _plan(self, news: list[Health], now: float) -> Iterator[Request | Selection]:
+        supervisor, index = self._supervisor, round(now * self.tuning.rate)
+        for event in self._planner.step(now, news):
+            if isinstance(event, Requantised):
+                if supervisor.expected_db:
+                    supervisor.announced(max(supervisor.expected_db + event.gain_db, 0), index)
+                continue
+            # A survey that did not hold the set in use leaves the last figure standing.
+            if isinstance(event, Selection) and (event.switched or event.expected_db is not None):
+                supervisor.announced(event.expected_db, index)
+            if isinstance(event, Selection) and event.why in SET_UP:
+                self._usage.clear()
+            yield event
 
     def _follow_link(self, now: float) -> None:
         self._link.review(self._planner.allowance.budget, now)

@@ -34,7 +34,8 @@ class Window:
     block_size: float = 0.0  # of the blocks that came at the first try
     carried: float = 0.0  # their seconds, weighted by cost
     waits: dict[str, float] = field(default_factory=dict)  # each node's shortest in the queue
-    earliest: float = math.inf  # of the lags
+    sizes: dict[str, float] = field(default_factory=dict)  # of each node's last block
+    first: tuple[float, str] = (math.inf, "")  # the least lag, and whose it was
     latest: float = -math.inf
     taken: float = 0.0  # the cost of the nodes that may have streamed
     missing: float = 0.0  # the share of the wanted nodes' samples that did not come
@@ -72,7 +73,8 @@ class Link:
         # A new node may meet a queue, so at first its clock is taken to be right.
         usual = self._usual_lags[node] = min(self._usual_lags.get(node, 0.0), lag)
         window.waits[node] = min(window.waits.get(node, math.inf), lag - usual)
-        window.earliest, window.latest = min(window.earliest, lag), max(window.latest, lag)
+        window.first, window.latest = min(window.first, (lag, node)), max(window.latest, lag)
+        window.sizes[node] = max(block.size, 1)
         window.block_size += block.size
         window.carried += self._roster.peers[node].cost * (block.stop - block.index) / rate
 
@@ -95,8 +97,10 @@ class Link:
         window.taken = sum(p.cost for p in roster.peers.values() if p.may_stream)
         if due := roster.cost(roster.streaming) * window.seconds:
             window.missing = 1 - window.carried / due
-        nodes, spread = len(window.waits), window.latest - window.earliest
-        window.busy = spread / self._tuning.block * nodes / (nodes - 1) if nodes > 1 else 1.0
+        # The first block of a volley had crossed the link by the time that it arrived.
+        (earliest, first), total = window.first, sum(window.sizes.values())
+        later = 1 - window.sizes[first] / total
+        window.busy = (window.latest - earliest) / self._tuning.block / later if later else 1.0
         self._windows.append(window)
         self.backlog = window.queue * (window.queue > self._notable and window.busy >= BUSY)
         if self.backlog:

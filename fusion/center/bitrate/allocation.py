@@ -79,9 +79,10 @@ class Allocator:
 
 
 def scaled(streams: Mapping[str, Stream], bitrate: float) -> dict[str, Stream]:
-    """With all steps scaled alike, so that they take this bitrate together."""
+    """With all steps scaled alike, so that they take this bitrate together, or their least."""
     if not streams:
         return {}
+    bitrate = max(bitrate, sum(each.least for each in streams.values()))
     octaves = octaves_for(np.sum([each.costs for each in streams.values()], axis=0), bitrate)
     return {node: each.scaled(octaves) for node, each in streams.items()}
 

@@ -9,6 +9,7 @@ from fusion.arrays import Array
 from fusion.center.bitrate.stream import Stream, noise_of
 from fusion.health.faults import GLITCH
 from fusion.protocol.messages import LEAST_STEP, Block, Precision
+from fusion.protocol.sizes import header_bits
 from fusion.settings import Tuning
 from fusion.signals.quantisation import POINTS, response
 
@@ -23,6 +24,7 @@ class Gauge:
         self.sent: float | None = None  # bit/s
         self.stream: Stream | None = None  # once a compact node has sent anything that varies
         self._seconds = self._open_seconds = self._open_bits = 0.0
+        self._obeys = False  # it has sent a compact block
         self._asked = deque[Precision](maxlen=KEPT)
         self._used = deque[tuple[int, Precision | None]]([(0, None)], KEPT)  # from a sample on
 
@@ -45,8 +47,6 @@ class Gauge:
             return False
         seconds, sent = self._open_seconds, self._open_bits / self._open_seconds
         self._open_seconds = self._open_bits = 0.0
-        if compact and not (self.stream or block.precision):  # its command is still under way
-            return False
         self._seconds = min(self._seconds + seconds, tuning.episode_samples / tuning.rate)
         share = min(seconds / self._seconds, 1)
         self.sent = sent if self.sent is None else self.sent + share * (sent - self.sent)
@@ -57,7 +57,7 @@ class Gauge:
         return True
 
     def _follow(self, spectrum: Array, used: Precision | None, sent: float, share: float) -> None:
-        """used: None for floats, which a node sends if its steps do not suit a block."""
+        """used: None for floats, which come until a node has heard, or if its steps do not suit."""
         old = self.stream
         if used:
             spectrum = spectrum - noise_of(used)
@@ -66,13 +66,15 @@ class Gauge:
             spectrum = np.maximum(
                 old.spectrum + share * (spectrum - old.spectrum), old.spectrum / 2
             )
-        kept = old.precision if old and self._asked else used or (old and old.precision)
-        assert kept
-        stream = Stream(np.maximum(spectrum, 0), self._rate, 0, kept)
-        extra = sent - stream.using(used or kept).cost
-        self.stream = replace(
-            stream, extra=old.extra + share * (extra - old.extra) if old else extra
-        )
+        spectrum = np.maximum(spectrum, 0)
+        guess = header_bits(len(spectrum)) / self._tuning.block
+        stream = replace(old, spectrum=spectrum) if old else Stream(spectrum, self._rate, guess)
+        if not self._asked:
+            stream = stream.using(used) if used else stream.even(()).costing(sent)
+        if used or self._obeys:
+            extra = stream.extra + sent - stream.using(used or stream.precision).cost
+            stream = replace(stream, extra=stream.extra + share * (extra - stream.extra))
+        self.stream, self._obeys = stream, self._obeys or bool(used)
 
     def _asked_for(self, block: Block) -> Precision | None:
         """A block names its steps, but not its shape. A channel that rests has no step."""

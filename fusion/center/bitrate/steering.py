@@ -7,6 +7,7 @@ streams, which covers the blocks that are lost, and each block that arrives corr
 import math
 from collections.abc import Mapping
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
@@ -25,15 +26,22 @@ from fusion.validation.held_out import LEAST_GAIN
 
 COMMAND_BITS = 4000  # of a command with a precision, and its answer
 COMMAND_SHARE = 0.02  # of the bitrate, at most, for changes that can wait
+URGENT = 4  # times the price of the commands may be wasted before an excess is stopped
 TOLERANCE = 0.04  # of the bitrate: the savings take up a smaller error
 USABLE = 0.97  # of the bitrate, with no `overhead`: the rest is a margin
-LONG = 3  # episodes over which bursts are averaged; a debt is repaid in one
+LONG = 3  # episodes over which bursts are averaged; a debt is repaid in one at the soonest
 
 
 class Kind(IntEnum):
     BLOCK = 0  # at the first try
     AGAIN = 1  # a block that is sent again, or the request for it
     STATE = 2
+
+
+class Requantised(NamedTuple):
+    """The nodes in use have new steps."""
+
+    gain_db: float
 
 
 class Steering:
@@ -106,43 +114,53 @@ class Steering:
         seconds = max(self._memory * (1 - self._kept(self._start, now)), self._tuning.block)
         return self._bits[Kind.STATE] * self._kept(self._counted_at, now) / seconds
 
-    def review(self, adaptive: AdaptiveFilter, budget: float, credit: float, now: float) -> None:
-        """Change the steps when the traffic or the filter has moved away from them."""
+    def review(self, adaptive: AdaptiveFilter, budget: float, credit: float, now: float) -> float:
+        """Change the steps when the traffic or the filter has moved away from them.
+
+        Returns the dB that the output gains by that.
+        """
         if now < self._due_at:
-            return
+            return 0.0
         tuning, nodes, room = self._tuning, adaptive.layout.nodes, self.room(budget, now)
         self._due_at, saving = now + 2 * tuning.block, budget * tuning.overhead
-        room = max(room - max(-credit * LONG / self._memory - saving, 0), room / 2)
-        excess = self._roster.cost(nodes) - room
-        pause = max(len(nodes) * COMMAND_BITS / COMMAND_SHARE / budget, tuning.survey)
-        if excess > max(saving, TOLERANCE * room):  # no longer than it takes to waste their price
-            pause = min(pause, len(nodes) * COMMAND_BITS / excess)
-        if now >= self._changed_at + pause:
-            on_budget = abs(excess) < TOLERANCE * room
-            self.share(adaptive, room, now, LEAST_GAIN if on_budget else -math.inf)
+        price = len(nodes) * COMMAND_BITS
+        pause = max(price / COMMAND_SHARE / budget, tuning.survey)
+        # A debt that the savings do not repay by the next change may cost a bit a sample.
+        one_bit = sum(adaptive.layout.channels) * tuning.rate
+        room -= min(max(-credit / max(pause, self._memory / LONG) - saving, 0), one_bit)
+        if (excess := self._roster.cost(nodes) - room) > max(saving, TOLERANCE * room):
+            pause = min(pause, URGENT * price / excess)
+        is_due = now >= self._changed_at + pause
+        return self.share(adaptive, room, now, if_worth_it=True) if is_due else 0.0
 
     def share(
-        self, adaptive: AdaptiveFilter, room: float, now: float, least_gain: float = -math.inf
-    ) -> None:
+        self, adaptive: AdaptiveFilter, room: float, now: float, if_worth_it: bool = False
+    ) -> float:
         """Share so many bit/s among a filter's nodes, and make the others ready to be scouts."""
         offer, names = self.offer(), adaptive.layout.names
+        present = {node: each for node, each in offer.streams.items() if node in names}
         self._changed_at = now
+        if not present:
+            return 0.0
         if adaptive.usable:
             allocator = Allocator(offer, adaptive.covariances.coarse(), adaptive.loading)
             chosen = allocator.best(room)
-            if allocator.grq_db(chosen) < allocator.grq_db(allocator.present) + least_gain:
-                return
-        else:
-            present = {node: each for node, each in offer.streams.items() if node in names}
+            gain = allocator.grq_db(chosen) - allocator.grq_db(present)
+        else:  # the filter is of a scene that has gone
             chosen = scaled(present, room - self._roster.cost(names.difference(present)))
-        if not chosen:
-            return
-        shapes = [response(np.array([1, *s.precision.shape])) for s in chosen.values()]
-        cost = sum(each.cost for each in chosen.values()) / len(chosen)
-        self._scouts = cost, shaped_for(np.exp(-np.log(shapes).mean(axis=0)))
+            gain = 0.0
+        cost = sum(each.cost for each in chosen.values())
+        saves = sum(each.cost for each in present.values()) - cost
+        if if_worth_it and gain < LEAST_GAIN and saves < TOLERANCE * room:
+            return 0.0
+        shapes = [response(np.array([1, *each.precision.shape])) for each in chosen.values()]
+        spare = max(self._roster.limit - room, cost / len(chosen) / 2)  # on a narrow link
+        each_scout = min(cost / len(chosen), (1 - 2 * TOLERANCE) * spare)
+        self._scouts = each_scout, shaped_for(np.exp(-np.log(shapes).mean(axis=0)))
         others = {n: self._as_scout(each) for n, each in offer.streams.items() if n not in names}
         self._ask(others | chosen, now)
         adaptive.requantise(offer.noise(chosen))
+        return gain
 
     def _streams(self) -> dict[str, Stream]:
         return {node: gauge.stream for node, gauge in self._gauges.items() if gauge.stream}

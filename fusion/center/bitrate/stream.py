@@ -6,7 +6,7 @@ sends beyond that is measured: headers, and what its short predictor misses.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +40,7 @@ class Stream:
     spectrum: Array  # of its signal, as in `quantisation`
     rate: float  # samples a second, with the history that each block repeats
     extra: float  # bit/s
-    precision: Precision
+    precision: Precision = field(default_factory=Precision)
 
     @property
     def least(self) -> float:

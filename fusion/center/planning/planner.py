@@ -7,7 +7,7 @@ from typing import Any
 
 from fusion.center.adaptive import PROBATION, AdaptiveFilter, Unchanged
 from fusion.center.bitrate.sizing import Sizing
-from fusion.center.bitrate.steering import Steering
+from fusion.center.bitrate.steering import Requantised, Steering
 from fusion.center.meter import Meter
 from fusion.center.planning.allowance import PACE, Allowance
 from fusion.center.planning.phases import (
@@ -59,10 +59,10 @@ class Planner:
         self._met: set[str] = set()
         self._failed: Request | None = None
         self._seeds = count()
-        self._now = self._plan_at = self._grew_at = self._retry_at = start
+        self._now = self._plan_at = self._grew_at = self._retry_at = self._set_up_until = start
         found = intake.found
         self._search = found and SearchAllowance(tuning, self.allowance, found.detector, start)
-        self._events: list[Request | Selection] = []
+        self._events: list[Request | Selection | Requantised] = []
 
     @property
     def survey(self) -> Survey | None:
@@ -207,7 +207,7 @@ class Planner:
     def _overloads(self, nodes: Iterable[str]) -> bool:
         return self._roster.cost(nodes) > self._roster.limit * COST_SLACK
 
-    def step(self, now: float, news: list[Health]) -> list[Request | Selection]:
+    def step(self, now: float, news: list[Health]) -> list[Request | Selection | Requantised]:
         """news: the nodes that have come or gone since the last step."""
         self._now, changed = now, bool(news)
         if news:
@@ -221,12 +221,19 @@ class Planner:
             aside = not wanted.issuperset(self.chosen.intersection(self._roster.live()))
             back = min(self._judged_from, now + self._tuning.silence)
             self._judged_from = math.inf if aside else back
-        if self.steering and self.adaptive and not isinstance(self.phase, Switching):
-            setting_up = (survey := self.survey) and self.allowance.is_free(survey.why)
-            credit = 0 if setting_up else self.allowance.credit(now)
-            self.steering.review(self.adaptive, self.allowance.budget, credit, now)
+        if self.steering:
+            self._steer(self.steering)
         events, self._events = self._events, []
         return events
+
+    def _steer(self, steering: Steering) -> None:
+        allowance, survey, now = self.allowance, self.survey, self._now
+        if now < self._set_up_until:
+            allowance.start_anew(now)
+        credit = 0 if survey and allowance.is_free(survey.why) else allowance.credit(now)
+        in_use = None if isinstance(self.phase, Switching) else self.adaptive
+        if in_use and (gain := steering.review(in_use, allowance.budget, credit, now)):
+            self._events.append(Requantised(gain))
 
     def _wanted(self) -> frozenset[str]:
         survey = None if isinstance(self.phase, Paused | Awaiting) else self.survey
@@ -443,8 +450,8 @@ class Planner:
             self._learned_at = self._now
         self.schedule.finish(survey, answer, decision.switch, self._now)
         successor.tune(self.schedule.calibrated)
-        if self.steering and survey.why.why in SET_UP:
-            self.allowance.start_anew(self._now)
+        if survey.why.why in SET_UP:
+            self._set_up_until = self._now + self._tuning.winding_down
         if self.steering and (decision.switch or decision.afresh):
             self.steering.share(
                 successor, self.steering.room(self.allowance.budget, self._now), self._now
