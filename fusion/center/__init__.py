@@ -57,13 +57,14 @@ Event = Filtered | Command | Selection | Request | Health | ClockStep | Span | F
 
 class Center:
     def __init__(
-        self, tuning: Tuning, start: float = 0.0, selection_time: float = 0.0, sleep: bool = True
+        self, tuning: Tuning, start: float = 0.0, selection_time: float = 0.0, wobble: float = 0.0
     ) -> None:
         """selection_time: the seconds that a selection takes, if that is known.
 
-        sleep: whether the nodes can. If not, taking fewer of them would not relieve the link.
+        wobble: the seconds for which the driver may hold a block up. If it is infinite, the link is
+        never found to be full.
         """
-        self.tuning, self._sleep = tuning, sleep
+        self.tuning = tuning
         self._usage = Usage()
         self.counts: Counter[str] = Counter()  # blocks and messages not used, by cause
         self._roster = Roster(tuning, self.counts)
@@ -73,7 +74,7 @@ class Center:
         self._meter, self._supervisor = Meter(tuning), Supervisor()
         self._planner = Planner(tuning, self._roster, self._intake, self._meter, start)
         self._planner.selection_time = selection_time
-        self._link = Link(tuning, self._roster, start)
+        self._link = Link(tuning, self._roster, start, wobble)
         self._polled_at = start
         self._limits = math.inf, math.inf  # of the driver and of the link, as the planner has them
 
@@ -127,8 +128,9 @@ class Center:
 
     def poll(self, now: float) -> list[Event]:
         self._polled_at = now
-        if self._sleep:
+        if self._link.is_due(now):
             self._follow_link(now)
+        self._reorder.pace(self._link.volley)
         events = self._filter(now)
         if (since := self._supervisor.short_since) is not None:
             self._planner.fell_short(since)
@@ -331,7 +333,6 @@ class Center:
     def _follow_link(self, now: float) -> None:
         self._link.review(self._planner.allowance.budget, now)
         self._roster.backlog = self._link.backlog
-        self._reorder.pace(self._link.volley)
         self._limit(self._limits[0], self._link.limit.streams, now)
 
     def _limit(self, own: float, link: float, now: float) -> None:

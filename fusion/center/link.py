@@ -44,13 +44,14 @@ class Window:
 
 
 class Link:
-    def __init__(self, tuning: Tuning, roster: Roster, start: float) -> None:
+    def __init__(self, tuning: Tuning, roster: Roster, start: float, wobble: float) -> None:
+        """wobble: the seconds by which blocks may be late for other causes than the link."""
         self.limit = Limit()
         self.capacity: float | None = None  # bit/s, while it limits the streams
         self.backlog = 0.0  # seconds that a message waits in the queue, if that is notable
         self._tuning, self._roster = tuning, roster
         self._length = math.ceil(LEAST_WINDOW / tuning.block) * tuning.block
-        self._notable = tuning.wait / 4  # seconds in the queue
+        self._notable = max(tuning.wait / 4, wobble)  # seconds in the queue
         self._usual_lags: dict[str, float] = {}
         self.usual_missing = 0.0
         self._open = Window(start)
@@ -59,6 +60,8 @@ class Link:
     @property
     def volley(self) -> float:
         """The seconds that the blocks of all nodes take to arrive; 0 unless the link is narrow."""
+        if not self.limit.active:
+            return 0.0
         load = self._roster.cost(self._roster.streaming) / self.limit.streams
         return self._tuning.block * min(SHARE * load, 1)
 
@@ -86,11 +89,15 @@ class Link:
         self._open = Window(now)
         self._windows.clear()
 
+    def is_due(self, now: float) -> bool:
+        return now >= self._open.start + self._length * 0.999
+
     def review(self, budget: float, now: float) -> None:
+        """End the window, unless nothing has come in it."""
         window, roster = self._open, self._roster
         if now > window.start + self._length + self.backlog:
             self.backlog = 0.0
-        if now < window.start + self._length * 0.999 or not window.waits:
+        if not window.waits:
             return
         self._open, window.seconds = Window(now), now - window.start
         window.queue = min(window.waits.values())

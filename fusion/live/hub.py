@@ -305,7 +305,7 @@ class Hub:
                 self._clock_jump(message.node, message.seconds, now)
 
     def _begin(self, tuning: Tuning, now: float) -> None:
-        self.center = center = Center(tuning, now, sleep=self.feed.can_sleep)
+        self.center = center = Center(tuning, now, wobble=self.feed.wobble)
         self.announcer = Announcer(center) if tuning.states else None
         self._about = {key: getattr(tuning, key) for key in ("rate", "lags", "band")}
         if tuning.frame:

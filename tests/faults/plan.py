@@ -55,7 +55,7 @@ class Plan:
 
 
 def draw(seed):
-    """One seed in eight has no troubles."""
+    """One seed in eight has no troubles, and two have a narrow link among theirs."""
     rng = np.random.default_rng([seed, 0])
     plan = Plan(
         seed,
@@ -87,4 +87,11 @@ def draw(seed):
         }.get(kind, 10 ** rng.uniform(0, 1))
         node = int(rng.integers(plan.budget + 1))
         troubles.append(Trouble(kind, round(at, 1), round(over, 1), node, round(float(size), 3)))
+    if seed % 8 in (3, 4):  # the link carries `size` times what the budget's nodes send
+        rng = np.random.default_rng([seed, 4])
+        at, size = STORMY * plan.survey * rng.random() ** 3, rng.uniform(0.7, 2.2)
+        budgets = [plan.budget, *(t.size for t in troubles if t.kind == "budget")]
+        lasts = size * plan.budget > max(budgets) + 1.5 and rng.random() < 0.5
+        over = math.inf if lasts else round(rng.uniform(10, 200), 1)
+        troubles.append(Trouble("narrow", round(at, 1), over, size=round(size, 3)))
     return Plan(**vars(plan) | {"troubles": tuple(sorted(troubles, key=lambda t: t.at))})

@@ -27,6 +27,8 @@ from fusion.live.monitor import Monitor
 TICK = 2.5  # samples between two turns of the center's loop
 LONGEST_TICK = 0.4  # seconds; with more, the center would rightly find that it stands still
 EDGE = 15  # samples on either side of a change of state that are not scored
+SAMPLE_BYTES = 25  # as JSON, with its share of a message's other fields
+QUEUES = (2, 20)  # seconds that a narrow link holds: a radio's, and TCP's
 DEVICES = """
 [feed]
 topic = "plant/{node}/vibration"
@@ -59,7 +61,7 @@ class Run:
         self.active = []  # the troubles of the broker and the center that go on
         self._inbox, self._answers, self._timers = [], [], []
         self._episode, self._idle, self._turns = -1, 0.0, 0
-        self._stalled = False
+        self._stalled, self._free_at = False, 0.0
         self._start()
         for trouble in plan.troubles:
             self.at(trouble.at, self.strike, trouble)
@@ -105,6 +107,8 @@ class Run:
 
     def send(self, topic, payload, time, sure=False):
         """`sure`: at QoS 1."""
+        if not sure and (time := self._across(topic, payload, time)) is None:
+            return
         if self.hub and self.connected and (sure or not self._is_lost()):
             arrival = time + 0.005 + self._rng.exponential(0.003)
             heapq.heappush(self._inbox, (arrival, next(self._order), topic, payload))
@@ -156,6 +160,16 @@ class Run:
             return self.node(which)
         alive = [node for node in self.nodes if node.alive] or self.nodes
         return sorted(alive, key=lambda node: node.name not in self.chosen)[which % len(alive)]
+
+    def _across(self, topic, payload, time):
+        """When a message has crossed the link; None if its queue is full."""
+        if not (narrow := self.going_on("narrow")):
+            return time
+        if self._free_at > time + QUEUES[self.plan.seed % 2]:
+            return None
+        capacity = narrow.size * self.plan.budget * SAMPLE_BYTES * self.plan.rate
+        self._free_at = max(self._free_at, time) + (len(topic) + len(payload)) / capacity
+        return self._free_at
 
     def _is_lost(self):
         return (loss := self.going_on("loss")) and self._rng.random() < loss.size

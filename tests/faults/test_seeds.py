@@ -31,7 +31,11 @@ def test_the_center_is_honest_recovers_and_keeps_its_bounds(seed):
 
 def test_these_seeds_have_every_trouble_in_every_kind_of_network():
     plans = [draw(seed) for seed in SEEDS]
-    assert {t.kind for plan in plans for t in plan.troubles} == {*NODE_TROUBLES, *OTHER_TROUBLES}
+    assert {t.kind for plan in plans for t in plan.troubles} == {
+        *NODE_TROUBLES,
+        *OTHER_TROUBLES,
+        "narrow",
+    }
     assert len({(plan.devices, plan.found, plan.frames) for plan in plans}) == 8
 
 

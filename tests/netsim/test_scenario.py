@@ -31,7 +31,7 @@ def test_a_scenario_reads_the_same_however_it_was_saved(tmp_path, encoding, newl
         ("fusion.survey=0.1", "too few"),
         ("fusion.block=1000", "the limit is 8192"),
         ("fusion=3", "should be a table"),
-        ("fusion={}", "fusion.budget is missing"),
+        ("fusion={}", "fusion: budget is missing: .* or a bitrate"),
         ("field.sensors=1000000000", "less than or equal to 1024"),
         ("field={sensors=1024} fusion.lags=8", "4096 rows"),
         ("field.positions=[[0,0]]", "1 positions are listed"),

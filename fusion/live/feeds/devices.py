@@ -157,6 +157,9 @@ class DeviceFeed(Feed):
         }
         self.tuning = self._tuning = self._config.fusion.resolved(rate, {"any": channels}, **usual)
         self._block = self._tuning.block_samples
+        # If the devices cannot sleep, taking fewer of them would not relieve the link.
+        held = self._tuning.block + WAIT_SAMPLES / 2 / rate
+        self.wobble = held if self.can_sleep else math.inf
         self.delays = Delays(self._tuning, self._reader.move)
 
     def _take(
