@@ -152,7 +152,7 @@ def stream_rate(plan: Simulation, bits: int) -> float:
 
 
 def decoding(scenario: Scenario) -> float:
-    """The time that compact codes take to decode, over the rest of the center's, selections apart."""
+    """The time that compact codes take to decode, over the center's other time but selections."""
     seconds, codes = Counter[str](), blocks.compact_codes()
     timed = [(codes, "decode"), (Wire, "decode"), (Center, "receive"), (Center, "poll")]
     originals = [getattr(*each) for each in timed]

@@ -211,6 +211,10 @@ class Center:
         """The seconds of one stream that have been saved for surveys; a debt is negative."""
         return self._planner.allowance.credit(now)
 
+    def blur(self, now: float) -> float:
+        """The seconds by which arrivals may mislead about a node's clock, on a narrow link."""
+        return self._link.blur(now)
+
     def streams_within(self, cost: float) -> float:
         """A limit, as a number of streams. With `costs` it stays their sum."""
         usual = fmean([p.cost for p in self.peers.values()] or [1]) if self.tuning.bitrate else 1
@@ -359,7 +363,8 @@ class Center:
         )
 
     def _retime(self, retimed: Retimed) -> None:
-        node, resumes, _, handed_over = retimed
+        node, resumes, seconds, handed_over = retimed
+        self._link.retimed(node, seconds)
         self._roster.skip(node, resumes)
         if self.aligner and handed_over:
             self._reorder.forget(node)

@@ -34,9 +34,7 @@ class Window:
     block_size: float = 0.0  # of the blocks that came at the first try
     carried: float = 0.0  # their seconds, weighted by cost
     waits: dict[str, float] = field(default_factory=dict)  # each node's shortest in the queue
-    sizes: dict[str, float] = field(default_factory=dict)  # of each node's last block
-    first: tuple[float, str] = (math.inf, "")  # the least lag, and whose it was
-    latest: float = -math.inf
+    arrivals: list[tuple[float, float]] = field(default_factory=list)  # in a block's time; bytes
     taken: float = 0.0  # the cost of the nodes that may have streamed
     missing: float = 0.0  # the share of the wanted nodes' samples that did not come
     busy: float = 0.0  # the share of the time for which a volley lasted
@@ -54,7 +52,7 @@ class Link:
         self._notable = max(tuning.wait / 4, wobble)  # seconds in the queue
         self._usual_lags: dict[str, float] = {}
         self.usual_missing = 0.0
-        self._open = Window(start)
+        self._open, self._drained_at = Window(start), -math.inf
         self._windows = deque[Window](maxlen=SATURATED * STRIDES[-1] + 1)
 
     @property
@@ -64,6 +62,17 @@ class Link:
             return 0.0
         load = self._roster.cost(self._roster.streaming) / self.limit.streams
         return self._tuning.block * min(SHARE * load, 1)
+
+    def blur(self, now: float) -> float:
+        """The seconds by which the link may make one block later than another."""
+        if now < self._drained_at:
+            return math.inf
+        return self._tuning.block if self.limit.active else 0.0
+
+    def retimed(self, node: str, seconds: float) -> None:
+        """A clock that seems to have jumped back may only have met a queue."""
+        if node in self._usual_lags and -self._tuning.silence < seconds < 0:
+            self._usual_lags[node] += seconds
 
     def carried(self, size: float) -> None:
         self._open.size += size
@@ -76,8 +85,7 @@ class Link:
         # A new node may meet a queue, so at first its clock is taken to be right.
         usual = self._usual_lags[node] = min(self._usual_lags.get(node, 0.0), lag)
         window.waits[node] = min(window.waits.get(node, math.inf), lag - usual)
-        window.first, window.latest = min(window.first, (lag, node)), max(window.latest, lag)
-        window.sizes[node] = max(block.size, 1)
+        window.arrivals.append((now / self._tuning.block % 1, max(block.size, 1)))
         window.block_size += block.size
         window.carried += self._roster.peers[node].cost * (block.stop - block.index) / rate
 
@@ -104,14 +112,12 @@ class Link:
         window.taken = sum(p.cost for p in roster.peers.values() if p.may_stream)
         if due := roster.cost(roster.streaming) * window.seconds:
             window.missing = 1 - window.carried / due
-        # The first block of a volley had crossed the link by the time that it arrived.
-        (earliest, first), total = window.first, sum(window.sizes.values())
-        later = 1 - window.sizes[first] / total
-        window.busy = (window.latest - earliest) / self._tuning.block / later if later else 1.0
+        window.busy, window.arrivals = _busy(window.arrivals, len(window.waits)), []
         self._windows.append(window)
         self.backlog = window.queue * (window.queue > self._notable and window.busy >= BUSY)
         if self.backlog:
             roster.excuse(now)
+            self._drained_at = now + self.backlog + SATURATED * self._length
         for node in self._usual_lags:
             self._usual_lags[node] += DRIFT * window.seconds
         windows = list(self._windows)
@@ -167,6 +173,18 @@ class Link:
         self.limit.ease(fit, self._roster.cost(self._roster.peers) / SHARE, now)
         if not self.limit.active:
             self.capacity = None
+
+
+def _busy(arrivals: list[tuple[float, float]], nodes: int) -> float:
+    """A volley begins after the longest pause. Its first block had crossed when it arrived."""
+    if nodes == 1:
+        return 1.0
+    arrivals.sort()
+    pause, first = max(
+        ((b - a) % 1, size) for (a, _), (b, size) in pairwise([*arrivals, arrivals[0]])
+    )
+    whole = nodes * fmean(size for _, size in arrivals)
+    return min((1 - (pause or 1)) * whole / max(whole - first, 1), 1)
 
 
 def _throughput(windows: list[Window]) -> float:

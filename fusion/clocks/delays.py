@@ -13,7 +13,7 @@ A lag is the time of a message's arrival less that of its last sample, in sample
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median_low
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class Delay:
     handed_over: int = 0  # the part of that which the aligner has measured, with its sign
     dated: bool = True  # it counts from 1970, and not from its boot
     usual: float | None = None  # its lag on the common time, when that is right
+    former: list[float] = field(default_factory=list)  # the least such, if its link has changed
     lag: float = math.inf  # the least of the last window
     least: float = math.inf  # of the open window
     opened: int = 0  # the first sample of that
@@ -65,6 +66,7 @@ class Delays:
         self._nodes: dict[str, Delay] = {}
         self._reviewed = 0  # the sample at which the next two were found
         self._lag = self._common = 0.0  # the middle node's, and how far all are from their usual
+        self.blur = 0.0  # seconds by which a narrow link may make one message later than another
         self._step = 0  # the last move by more than the slack
 
     def follow(self, aligner: ClockAligner | None, usual: dict[str, float]) -> None:
@@ -127,6 +129,9 @@ class Delays:
         if (move := -self._excess(node, stop)) and self._moved(node, move):
             delay.handed_over -= move
             return Retimed(node, start + move, handed_over=-move)
+        if self.blur == math.inf:
+            delay.odd_since, delay.doubted, delay.opened = None, 0, stop + 1
+            return None
         if not delay.opened <= stop <= delay.opened + 2 * self._window:  # it slept, or jumped
             delay.opened, delay.lag, delay.least = start, math.inf, math.inf
         delay.least = min(delay.least, now * self._rate - stop)
@@ -188,7 +193,7 @@ class Delays:
                 lags.append(lag := delay.lag + self._measured(node, index))
                 stuck.append(self._excess(node, index))
                 recent = index - self._aligner.window if self._aligner else index
-                if delay.usual is not None:
+                if delay.usual is not None and not self.blur:
                     (shown if self._confirmed(node, recent) else changes).append(lag - delay.usual)
         changes = shown or changes
         self._lag = median_low(lags) if lags else self._lag
@@ -206,14 +211,20 @@ class Delays:
         lag = delay.lag + self._measured(node, stop)
         # What the others have in common may be a backlog that this node is spared, or is rid of.
         due = [self._lag] if delay.usual is None else [delay.usual, delay.usual + self._common]
-        off = min((lag - each for each in due), key=abs)
-        odd = abs(off) > (NEAR_REACH * aligner.reach if aligner else self._slack)
+        off = min((lag - each for each in due + delay.former), key=abs)
+        near = NEAR_REACH * aligner.reach if aligner else self._slack
+        odd = abs(off) > near + self.blur * self._rate
         if not (odd or delay.undo):
-            delay.usual = lag - self._common if delay.usual is None else delay.usual
+            if not self.blur and min(abs(lag - each) for each in due) > near:
+                delay.usual, delay.former = delay.former[0], []  # its link is as it was
+            elif not self.blur and delay.usual is None:
+                delay.usual = lag - self._common
             delay.odd_since, delay.doubted = None, 0
             return 0
         delay.odd_since = stop if delay.odd_since is None else delay.odd_since
         if self._confirmed(node, delay.odd_since):  # so its link has changed, and not its clock
+            if odd and delay.usual is not None:
+                delay.former = [min([delay.usual, *delay.former])]
             delay.usual = lag - self._common if odd or delay.usual is None else delay.usual
             delay.odd_since, delay.doubted, delay.undo, delay.tries = None, 0, 0, 0
             return 0

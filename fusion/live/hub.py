@@ -198,6 +198,7 @@ class Hub:
         if self.shedder.stood_still(now):
             center.stood_still(now)
         self._to_center(self.feed.poll(now), now)
+        self.feed.delays.blur = center.blur(now)
         decisions: list[Span | Found] = []
         for event in (events := center.poll(now)):
             match event:
@@ -273,7 +274,8 @@ class Hub:
         self.drop(cause, detail)
 
     def _clock_jump(self, node: str, seconds: float, now: float) -> None:
-        if seconds and not self.shedder.behind(now):
+        queued = self.center and self.center.blur(now) == math.inf
+        if seconds and not (queued or self.shedder.behind(now)):
             self.monitor.clock_jump(node, seconds, now)
 
     def _sender_of(self, topic: str) -> str | None:
