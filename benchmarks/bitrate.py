@@ -138,9 +138,11 @@ def field_case(seed: int) -> Figures:
             fusion = {"lags": 3, "budget": budget} | keys
             plan = Simulation(tomlfile.check(Scenario, tables | {"fusion": fusion}, "benchmark"))
             fitting = [b for b in (*range(1, 25), 32) if budget * stream_rate(plan, b) <= room]
-            if fitting:
-                other = Run(**tables, fusion=fusion, node={"bits": max(fitting)}).figures
-                snrs += [other["snr_db"]] * (other["running_kbit_per_s"] <= FIELD_BITRATE / 1000)
+            for bits in reversed(fitting):  # commands and statuses may take it over the bitrate
+                other = Run(**tables, fusion=fusion, node={"bits": bits}).figures
+                if other["running_kbit_per_s"] <= FIELD_BITRATE / 1000:
+                    snrs.append(other["snr_db"])
+                    break
         figures[name] = max(snrs)
     return figures
 

@@ -9,7 +9,7 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 from itertools import pairwise
-from statistics import fmean, median
+from statistics import fmean
 
 from fusion.center.limit import MEASURED, SATURATED, Limit
 from fusion.center.roster import Roster
@@ -50,6 +50,7 @@ class Link:
         self._tuning, self._roster = tuning, roster
         self._length = math.ceil(LEAST_WINDOW / tuning.block) * tuning.block
         self._notable = max(tuning.wait / 4, wobble)  # seconds in the queue
+        self._is_direct = not wobble  # each block is one message, and comes at once
         self._usual_lags: dict[str, float] = {}
         self.usual_missing = 0.0
         self._open, self._drained_at = Window(start), -math.inf
@@ -112,13 +113,15 @@ class Link:
         window.taken = sum(p.cost for p in roster.peers.values() if p.may_stream)
         if due := roster.cost(roster.streaming) * window.seconds:
             window.missing = 1 - window.carried / due
-        window.busy, window.arrivals = _busy(window.arrivals, len(window.waits)), []
+        window.busy = _busy(window.arrivals, len(window.waits)) if self._is_direct else 1.0
+        window.arrivals = []
         self._windows.append(window)
-        self.backlog = window.queue * (window.queue > self._notable and window.busy >= BUSY)
+        is_queue = window.queue > self._notable and (window.busy >= BUSY or self.limit.active)
+        self.backlog = window.queue * is_queue
         if self.backlog:
             roster.excuse(now)
             self._drained_at = now + self.backlog + SATURATED * self._length
-        for node in self._usual_lags:
+        for node in window.waits.keys() & self._usual_lags.keys():
             self._usual_lags[node] += DRIFT * window.seconds
         windows = list(self._windows)
         if self._is_full(windows):
@@ -167,7 +170,7 @@ class Link:
         shown = min(8 * w.block_size / w.seconds / min(max(w.busy, 1e-3), 1) for w in windows)
         self.capacity = max(self.capacity, shown)
         fit = SHARE * shown / _stream_rate(windows)
-        if len(self._windows) >= MEASURED and median(w.busy for w in self._windows) > SHARE:
+        if len(self._windows) >= MEASURED and min(w.busy for w in self._windows) > SHARE:
             tried = min(window.carried / window.seconds for window in windows)
             fit = max(PROBE * tried, tried + self._roster.dearest)
         self.limit.ease(fit, self._roster.cost(self._roster.peers) / SHARE, now)
@@ -188,7 +191,8 @@ def _busy(arrivals: list[tuple[float, float]], nodes: int) -> float:
 
 
 def _throughput(windows: list[Window]) -> float:
-    return 8 * sum(w.size for w in windows) / sum(w.seconds for w in windows)
+    """What came besides new blocks has answered a command of about its size, which crossed too."""
+    return 8 * sum(2 * w.size - w.block_size for w in windows) / sum(w.seconds for w in windows)
 
 
 def _stream_rate(windows: list[Window]) -> float:

@@ -19,6 +19,7 @@ from fusion.signals.layout import Layout
 # this many times the silence that marked it lost.
 QUARANTINE = 4
 LONGEST_PAUSE = 12  # silences between two calls to a lost node: about a minute, as a rule
+BEFORE_VOLLEY = 0.9  # of a block: late in it, but in time to reach a node before it ends
 RATE_TOLERANCE = 1e-3  # ten times what a crystal may be off
 
 
@@ -226,7 +227,7 @@ class Roster:
         """Those that are new or unacknowledged."""
         if now < self.deadline:
             return
-        peers, silence = self.peers.values(), self._tuning.silence
+        peers = self.peers.values()
         wanted = set(self._wanted)
         for peer in peers:
             if peer.on_trial and self.cost(wanted | {peer.name}) <= self.cap():
@@ -242,11 +243,7 @@ class Roster:
                     room -= extra
                     self._order(peer, True, now)
             if now >= peer.repeat_at:
-                # Backing off keeps the repeats from choking a link that is merely slow.
-                pause = max(self._tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
-                if self.backlog or self.limit < math.inf:  # both ways wait for a volley to end
-                    pause = max(pause, self._tuning.wait + 2 * self.backlog)
-                peer.repeat_at = now + min(max(pause, silence * peer.lost), LONGEST_PAUSE * silence)
+                peer.repeat_at = self._repeat_time(peer, now)
                 yield self.command(peer.name)
         times = (min(p.repeat_at, p.lost_at, p.review_at if p.fault else math.inf) for p in peers)
         self.deadline = min(times, default=math.inf)
@@ -346,6 +343,17 @@ class Roster:
         elif peer.on_trial:  # it runs from when the node can stream
             peer.review_at = now + self._trial + peer.latency
         peer.lost_at = self._patience(peer, now)
+
+    def _repeat_time(self, peer: Peer, now: float) -> float:
+        """Backing off keeps the repeats from choking a link that is merely slow."""
+        tuning = self._tuning
+        pause = max(tuning.retry, peer.latency / 4, (now - peer.ordered_at) / 2)
+        pause = min(max(pause, tuning.silence * peer.lost), LONGEST_PAUSE * tuning.silence)
+        if not (self.backlog or self.limit < math.inf):
+            return now + pause
+        # The answer has to wait in the queue, which is shortest just before a volley of blocks.
+        soonest = now + max(pause, tuning.block + self.backlog)
+        return (math.ceil(soonest / tuning.block - BEFORE_VOLLEY) + BEFORE_VOLLEY) * tuning.block
 
     def _patience(self, peer: Peer, now: float) -> float:
         # A node that polls gets three chances to hear us.
