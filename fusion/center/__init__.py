@@ -14,7 +14,6 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from statistics import fmean
 
 from fusion.center.bitrate.steering import Requantised
 from fusion.center.link import Link
@@ -83,6 +82,8 @@ class Center:
         if isinstance(message, Status | Block):
             self._link.carried(size)
             size /= 1 - min(self._link.usual_missing, 0.5)  # for those that were lost
+        elif isinstance(message, Command):
+            self._link.commanded(size)
         if steering := self._planner.steering:
             steering.pay(message, size, now)
 
@@ -136,9 +137,9 @@ class Center:
             self._planner.fell_short(since)
         news = self._roster.review(now)
         events += [*news, *self._plan(news, now), *self._roster.commands(now)]
-        for node, index in self._reorder.requests(now, self.streaming):
-            if not self._link.backlog:  # the answer would come too late, and make others late
-                events.append(self._roster.command(node, resend=index))
+        missing = list(self._reorder.requests(now, self.streaming))
+        if missing and self._link.has_room(len(missing)):
+            events += [self._roster.command(node, resend=index) for node, index in missing]
         if self._planner.adaptive:
             self._meter.expect(now)
         return events
@@ -217,7 +218,7 @@ class Center:
 
     def streams_within(self, cost: float) -> float:
         """A limit, as a number of streams. With `costs` it stays their sum."""
-        usual = fmean([p.cost for p in self.peers.values()] or [1]) if self.tuning.bitrate else 1
+        usual = self._roster.usual_cost if self.tuning.bitrate else 1
         return max(cost // usual, 1)
 
     @property

@@ -8,7 +8,6 @@ import math
 
 SATURATED, MEASURED = 3, 10  # windows that show it to be full, and that show what would fit
 HOLD, LONGEST_HOLD = 20.0, 640.0  # seconds: a backlog drains, and a recovery is still noticed
-STEP = 1.05  # a smaller rise is within the error of the measurement, and not worth a new plan
 
 
 class Limit:
@@ -33,9 +32,13 @@ class Limit:
             self._hold = min(2 * self._hold, LONGEST_HOLD)
         self.streams, self._ceiling, self._held_until = streams, ceiling, now + self._hold
 
-    def ease(self, fit: float, enough: float, now: float) -> None:
-        """So many streams are measured to fit. With `enough` of them, no limit is needed."""
-        if (fit := min(fit, self._ceiling) if self.is_held(now) else fit) > STEP * self.streams:
+    def ease(self, fit: float, enough: float, one: float, now: float) -> None:
+        """So many streams are measured to fit. With `enough` of them, no limit is needed.
+
+        one: the cost of a stream. A rise that makes no room for another is not worth a new plan.
+        """
+        fit = min(fit, self._ceiling) if self.is_held(now) else fit
+        if fit // one > self.streams // one:
             self.streams = fit
         if self.streams >= enough:
             self.streams = math.inf

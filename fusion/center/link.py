@@ -51,6 +51,7 @@ class Link:
         self._length = math.ceil(LEAST_WINDOW / tuning.block) * tuning.block
         self._notable = max(tuning.wait / 4, wobble)  # seconds in the queue
         self._is_direct = not wobble  # each block is one message, and comes at once
+        self._own_queue = 0.0  # seconds, at most, of the queue that are due to commands
         self._usual_lags: dict[str, float] = {}
         self.usual_missing = 0.0
         self._open, self._drained_at = Window(start), -math.inf
@@ -63,6 +64,13 @@ class Link:
             return 0.0
         load = self._roster.cost(self._roster.streaming) / self.limit.streams
         return self._tuning.block * min(SHARE * load, 1)
+
+    def has_room(self, requests: int) -> bool:
+        """Whether so many blocks can be asked for and sent before the next volley."""
+        if self.backlog or not self.limit.active:
+            return not self.backlog
+        spare = self.limit.streams / SHARE - self._roster.cost(self._roster.streaming)
+        return requests <= max(spare / self._roster.usual_cost / 2, 1)
 
     def blur(self, now: float) -> float:
         """The seconds by which the link may make one block later than another."""
@@ -77,6 +85,11 @@ class Link:
 
     def carried(self, size: float) -> None:
         self._open.size += size
+
+    def commanded(self, size: float) -> None:
+        """A burst of commands and their answers makes a queue that says nothing of the capacity."""
+        if self.capacity and not self.backlog:
+            self._own_queue = min(self._own_queue + 16 * size / self.capacity, self._tuning.wait)
 
     def arrived(self, block: Block, now: float) -> None:
         """At the first try."""
@@ -123,6 +136,8 @@ class Link:
             self._drained_at = now + self.backlog + SATURATED * self._length
         for node in window.waits.keys() & self._usual_lags.keys():
             self._usual_lags[node] += DRIFT * window.seconds
+        idle = max(1 - SHARE * window.taken / self.limit.streams, 1 - SHARE)
+        self._own_queue = max(self._own_queue - idle * window.seconds, 0)
         windows = list(self._windows)
         if self._is_full(windows):
             self._cut(windows[-SATURATED:], budget, now)
@@ -134,7 +149,7 @@ class Link:
 
     def _is_full(self, windows: list[Window]) -> bool:
         last = windows[-SATURATED:]
-        if len(last) < SATURATED or last[-1].queue < self._notable:
+        if len(last) < SATURATED or last[-1].queue < self._notable + self._own_queue:
             return False
         if max(window.busy for window in last) < BUSY:
             return False
@@ -150,7 +165,8 @@ class Link:
         """Commands may have taken much of the link, so the budget gets a try on its own."""
         self.capacity, taken = _throughput(windows), max(window.taken for window in windows)
         fit = SHARE * min(self.capacity / _stream_rate(windows), taken)
-        self.limit.cut(max(fit, budget) if taken > budget * COST_SLACK else fit, SHARE * taken, now)
+        untried = min(taken, self.limit.streams) > budget * COST_SLACK
+        self.limit.cut(max(fit, budget) if untried else fit, SHARE * taken, now)
         if self.limit.streams <= fit:  # what is still missing then has another cause
             self.usual_missing = fmean(window.missing for window in windows)
         self._windows.clear()
@@ -172,8 +188,9 @@ class Link:
         fit = SHARE * shown / _stream_rate(windows)
         if len(self._windows) >= MEASURED and min(w.busy for w in self._windows) > SHARE:
             tried = min(window.carried / window.seconds for window in windows)
-            fit = max(PROBE * tried, tried + self._roster.dearest)
-        self.limit.ease(fit, self._roster.cost(self._roster.peers) / SHARE, now)
+            fit = max(PROBE * tried, tried + self._roster.usual_cost)
+        roster = self._roster
+        self.limit.ease(fit, roster.cost(roster.peers) / SHARE, roster.usual_cost, now)
         if not self.limit.active:
             self.capacity = None
 
@@ -191,8 +208,9 @@ def _busy(arrivals: list[tuple[float, float]], nodes: int) -> float:
 
 
 def _throughput(windows: list[Window]) -> float:
-    """What came besides new blocks has answered a command of about its size, which crossed too."""
-    return 8 * sum(2 * w.size - w.block_size for w in windows) / sum(w.seconds for w in windows)
+    """In bit/s. Of what came besides new blocks, half or more has answered a command as large."""
+    size = sum(w.size + (w.size - w.block_size) / 2 for w in windows)
+    return 8 * size / sum(w.seconds for w in windows)
 
 
 def _stream_rate(windows: list[Window]) -> float:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
+from statistics import fmean
 
 from msgspec import UNSET
 
@@ -96,8 +97,8 @@ class Roster:
             self._order(peer, True, now)
 
     @property
-    def dearest(self) -> float:
-        return max((peer.cost for peer in self.peers.values()), default=0.0)
+    def usual_cost(self) -> float:
+        return fmean([peer.cost for peer in self.peers.values()] or [1.0])
 
     def found(self) -> list[str]:
         """The nodes that belong to this network, whether they answer now or not."""

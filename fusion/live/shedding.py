@@ -148,7 +148,7 @@ class Shedder:
         taken = sum(cost for sender, cost in sending.items() if not sender.shed)
         offered = max(sum(sending.values()), sum(costs) if sleepers else 0)
         window = Window(self.busy, (work - had_worked) / (now - then), taken)
-        self._steer(window, budget + max(costs), offered, now)
+        self._steer(window, budget + max(costs), offered, usual, now)
         if self.warning != self._said:
             self._said = self.warning
             if self._said:
@@ -176,7 +176,7 @@ class Shedder:
             if now >= sender.turn_at + TURN:
                 sender.turn_at = now
 
-    def _steer(self, window: Window, least: float, offered: float, now: float) -> None:
+    def _steer(self, window: Window, least: float, offered: float, one: float, now: float) -> None:
         self._full = self._full + 1 if window.busy >= FULL and window.taken else 0
         self._windows.append(window)
         if self._full == SATURATED:
@@ -186,7 +186,7 @@ class Shedder:
         elif self.limit.active and len(self._windows) == MEASURED:
             busy, work, taken = map(fmean, zip(*self._windows, strict=True))
             fit = taken + (TARGET - busy) * taken / work if work else 0.0
-            self.limit.ease(fit, offered if busy < TARGET else math.inf, now)
+            self.limit.ease(fit, offered if busy < TARGET else math.inf, one, now)
         self.limit.streams = max(self.limit.streams, least)
 
     def _meet(self, topic: str) -> Sender | None:

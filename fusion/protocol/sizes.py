@@ -10,6 +10,7 @@ LEAST_BITS = 1.5  # a compact sample: with fewer, there is more noise than signa
 OWN_BITS = 11  # the same, with the steps that a node takes by itself
 CHANNEL_BYTES = 20  # as a rule, of a compact channel's offset, step and predictor
 PACKET_BYTES = 76  # of MQTT's header with a usual topic, and of TCP's and IP's
+COMMAND_BITS = 4000  # of a command with a precision, and its answer
 HEADERS = 0.02  # of the bitrate, for one node: a set then spends about a tenth on them
 LONGEST_BLOCK, LENGTHENED = 1.0, 4  # seconds, or times the usual block, that the output may wait
 

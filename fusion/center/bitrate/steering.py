@@ -20,11 +20,11 @@ from fusion.center.bitrate.stream import Stream, noise_of
 from fusion.center.roster import Roster
 from fusion.protocol.blocks import compact_codes
 from fusion.protocol.messages import Block, Command, Message, Precision, State
+from fusion.protocol.sizes import COMMAND_BITS
 from fusion.settings import Tuning
 from fusion.signals.quantisation import GRID, POINTS, Noise, response
 from fusion.validation.held_out import LEAST_GAIN
 
-COMMAND_BITS = 4000  # of a command with a precision, and its answer
 COMMAND_SHARE = 0.02  # of the bitrate, at most, for changes that can wait
 URGENT = 4  # times the price of the commands may be wasted before an excess is stopped
 TOLERANCE = 0.04  # of the bitrate: the savings take up a smaller error

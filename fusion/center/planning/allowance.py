@@ -7,6 +7,7 @@ from fusion.center.planning.reasons import Reason
 from fusion.center.roster import Roster
 from fusion.intake import Intake
 from fusion.protocol.messages import SET_UP
+from fusion.protocol.sizes import COMMAND_BITS
 from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 
@@ -89,7 +90,12 @@ class Allowance:
         tuning = self._tuning
         waking = self._intake.settling if samples else 0
         seconds = (PACE * samples + waking) / tuning.rate + 2 * tuning.block + tuning.wait
-        return max(cost - self._income, 0) * seconds
+        if not tuning.bitrate:
+            return max(cost - self._income, 0) * seconds
+        # Under a bitrate the commands count too, and blocks may be as long as the samples needed.
+        scouts = max(cost - self.budget, 0) / self._roster.usual_cost
+        commands = scouts * COMMAND_BITS * (2 if samples else 1)
+        return max(cost - self._income, 0) * (seconds + tuning.block * bool(samples)) + commands
 
     def affords(self, cost: float, samples: float, now: float, reserve: float = 0.0) -> bool:
         if cost <= self.budget * COST_SLACK:

@@ -21,6 +21,7 @@ from fusion.signals.evidence import SURER
 
 FOUND_SHARE = 0.75  # of a survey's samples, with found states: the rest lie too near a change
 SCOUT_SHARE = 0.45  # of a survey's samples: scouts have few weights, and a promising round goes on
+COMPANY = 3  # scouts are worth waiting for: one alone often adds nothing, and many are dear
 MIXING = 4  # surveys by which a sleeper's next turn may be put off
 
 
@@ -187,7 +188,8 @@ class Schedule:
             if not (nodes := self._with_scouts(why, chosen, live, now)):
                 return None
             seen = Covariances.tuned(self._roster.layout.only(nodes), tuning)
-            survey = Survey(why, seen, self._scout_samples, False, self._errors(why))
+            samples = samples if why == Reason.START else self._scout_samples
+            survey = Survey(why, seen, samples, False, self._errors(why))
         for state in spared:
             self._spare(survey, state, self._known)
         if why.free and tuning.reselect_every and not now < self.period_at < math.inf:
@@ -263,8 +265,8 @@ class Schedule:
             more = [*nodes, sleeper]
             if self._fits(more) and self._affords(why, more, self._scout_samples, now):
                 nodes = more
-            elif self._fits(more) and why.idle:
-                return []  # save up for as many as fit
+            elif self._fits(more) and why.idle and len(nodes) < len(stay) + COMPANY:
+                return []  # save up
         if len(nodes) > len(stay) and (why == Reason.ROUTINE or self._unseen.intersection(nodes)):
             return nodes
         return []

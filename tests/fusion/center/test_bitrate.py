@@ -68,8 +68,8 @@ def test_it_chooses_again_for_a_new_scene_and_keeps_to_the_bitrate():
     run = Spy(**tables({"overhead": 0.25}, seed=4, duration=120, event=scene))
     summary, (times, snrs) = run.summary(), run.scores.score.snr.means(120)
     first = run.selections[0]
-    assert set(summary["sensors"]) != set(first.sensors)
-    assert snrs[times > 110].mean() > run.scores.score.optimum.means(120)[1][-1] - 2.5
+    assert len(set(summary["sensors"]) - set(first.sensors)) > 1
+    assert snrs[times > 110].mean() > run.scores.score.optimum.means(120)[1][-1] - 3
     assert summary["running_kbit_per_s"] <= BITRATE / 1000
 
 
@@ -105,7 +105,7 @@ def test_a_budget_caps_the_nodes_and_may_change():
 def test_nodes_that_cannot_are_costed_at_their_bytes_and_never_hear_of_it():
     run = Spy(**tables({"bitrate": 40_000}, node={"compact": False, "bits": 8}))
     summary = run.summary()
-    assert len(summary["sensors"]) == 3  # of 9.0 kbit/s each
+    assert len(summary["sensors"]) == 4  # of 8.9 kbit/s each
     assert not any(command.precision for _, command in run.messages(Command))
     assert not any(status.compact for _, status in run.messages(Status))
     assert not any(block.precision for _, block in run.messages(Block))

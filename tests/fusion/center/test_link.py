@@ -42,9 +42,9 @@ def test_the_quick_start_says_that_the_link_is_the_limit(tmp_path):
 
 
 def test_fewer_nodes_are_used_when_the_budget_does_not_fit():
-    run = Spy(**FIELD, fusion=FUSION | {"budget": 8}, link={"capacity": 6 * STREAM})
+    run = Spy(**FIELD, fusion=FUSION | {"budget": 8}, link={"capacity": 7 * STREAM})
     summary = run.summary()
-    assert len(summary["sensors"]) == 5 and not summary["link"]["budget_fits"]
+    assert len(summary["sensors"]) == 6 and not summary["link"]["budget_fits"]
     assert summary["output_share"] > 0.8 and late_snr(run) > 5
 
 

@@ -72,6 +72,7 @@ def test_it_finds_the_relays_capacity_and_comes_near_a_free_link(tmp_path, mosqu
     capacity = 1.8 * 6 * STREAM
     with network(tmp_path, mosquitto, capacity, "budget = 6") as (center, view, free_db):
         until(lambda: (view()["measured_db"] or 0) > free_db - 1.5 and not view()["warning"])
+        until(lambda: view()["time"] > 25)
         assert view()["link_kbit_per_s"] == pytest.approx(capacity / 1000, 0.3)
         assert "wakeset_link_limited 1.0" in center.get("/metrics")
     summary = summary_in(tmp_path)
