@@ -190,6 +190,8 @@ class Planner:
     def set_limit(self, limit: float, now: float) -> None:
         """The link and the center can take streams of this cost. A survey of more is given up."""
         before, schedule = self.allowance.budget, self.schedule
+        if not self.adaptive and limit > self._roster.limit:
+            self._interrupt()  # the first survey starts again, with more nodes
         self._roster.limit = limit
         self._roster.limit = max(limit, self.allowance.budget)  # the least that is of any use
         if self.steering and not self.adaptive and limit < math.inf:

@@ -188,7 +188,7 @@ class Schedule:
             if not (nodes := self._with_scouts(why, chosen, live, now)):
                 return None
             seen = Covariances.tuned(self._roster.layout.only(nodes), tuning)
-            samples = samples if why == Reason.START else self._scout_samples
+            samples = samples if self._allowance.is_free(why) else self._scout_samples
             survey = Survey(why, seen, samples, False, self._errors(why))
         for state in spared:
             self._spare(survey, state, self._known)

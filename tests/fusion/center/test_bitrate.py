@@ -92,7 +92,7 @@ def test_it_is_kept_and_the_target_is_found(more):
 
 
 def test_a_narrow_link_and_a_bitrate_work_together(plain):
-    summary = figures(link={"capacity": 1.5 * BITRATE}, duration=90)
+    summary = figures(link={"capacity": 1.5 * BITRATE}, duration=150)
     assert summary["link"]["kbit_per_s"] == pytest.approx(1.5 * BITRATE / 1000, 0.1)
     assert summary["measured_db"] > plain["measured_db"] - 3
 

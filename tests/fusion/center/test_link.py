@@ -1,5 +1,7 @@
 """A link that cannot carry all nodes."""
 
+import json
+
 import numpy as np
 import pytest
 from faults.plan import Plan, Trouble
@@ -38,7 +40,7 @@ def test_the_quick_start_says_that_the_link_is_the_limit(tmp_path):
     printed = call("netsim", "run", QUICKSTART, *arguments).stdout
     words = "the link is the limit: it carries about 20.0 kbit/s, so at most 12 nodes stream"
     assert words in printed and words in (tmp_path / "run" / "report.html").read_text()
-    assert float(printed.split("SNR:")[1].split()[0]) > 13
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["measured_db"] > 13
 
 
 def test_fewer_nodes_are_used_when_the_budget_does_not_fit():
