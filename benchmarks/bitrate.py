@@ -53,15 +53,13 @@ class Run(Simulation):
         super().__init__(tomlfile.check(Scenario, {"baselines": False} | tables, "benchmark"))
         self.means: list[tuple[float, float, float]] = []  # time, set-up seconds, and kbit/s
         self.output_samples = np.full(self.signals.length, np.nan)
-        self.seconds = Counter[str]()
         with one_blas_thread():
             self.play(Transport())
         self.figures = self.summary()
 
     def passed(self, time: float) -> None:
         super().passed(time)
-        # A volley pays for the block before it, so the mean is taken just before each.
-        if self.history.selections and abs(time / self.tuning.block % 1) < 1e-6:
+        if self.history.selections:
             costs = self.history.costs(time, False)
             self.means.append((time, costs["setup_seconds"] or 0, costs["running_kbit_per_s"] or 0))
 
@@ -80,7 +78,7 @@ class Run(Simulation):
         """The true SNR in dB. Missing output counts as 0 dB."""
         times, means = self.scores.score.snr.means(self.time)
         late = np.nan_to_num(means[times >= 2 / 3 * self.time])
-        return float(late.mean() * min(self.figures["output_share"] * 1.5, 1))
+        return float(late.mean())
 
 
 def mapped(work: Callable[[int], Figures], seeds: Iterable[int]) -> dict[str, Array]:
@@ -155,8 +153,8 @@ def stream_rate(plan: Simulation, bits: int) -> float:
 
 def decoding(scenario: Scenario) -> float:
     """The time that compact codes take to decode, over the center's other time but selections."""
-    seconds, codes = Counter[str](), blocks.compact_codes()
-    timed = [(codes, "decode"), (Wire, "decode"), (Center, "receive"), (Center, "poll")]
+    seconds = Counter[str]()
+    timed = [(blocks, "_expand"), (Wire, "decode"), (Center, "receive"), (Center, "poll")]
     originals = [getattr(*each) for each in timed]
 
     def wrapped(key: str, original: Callable[..., Any]) -> Callable[..., Any]:
@@ -168,7 +166,7 @@ def decoding(scenario: Scenario) -> float:
         return call
 
     for (owner, name), original in zip(timed, originals, strict=True):
-        setattr(owner, name, wrapped("codes" if owner is codes else "all", original))
+        setattr(owner, name, wrapped("codes" if owner is blocks else "all", original))
     try:
         Run(**scenario.model_dump(exclude_unset=True))
     finally:
@@ -181,7 +179,7 @@ def field(targets: Targets, first: int) -> None:
     found = mapped(field_case, range(first, first + SEEDS))
     gain = found["snr"] - found["same blocks"]
     targets.at_least("field, mean dB over the best budget and bits", gain.mean(), 0.5)
-    targets.at_most("field, highest mean traffic over the bitrate", found["highest"].max(), 1.02)
+    targets.at_most("field, highest mean traffic from 10 s on", found["highest"].max(), 1.02)
     targets.at_most("field, decoding over the center's time", found["decoding"].mean(), 0.2)
     print(f"       the gain is {gain.min():.2f} to {gain.max():.2f} dB")
     for name in ("snr", "expected", "same blocks", "default blocks", "nodes", "traffic"):
@@ -234,7 +232,9 @@ def in_rooms(targets: Targets, rooms: sound.Rooms) -> None:
         name = f"rooms at {bitrate // 1000} kbit/s"
         targets.at_least(f"{name}, STOI over four microphones at 4 bits", stoi.mean(), 0)
         targets.at_least(f"{name}, dB of SI-SDR over theirs", si_sdr.mean(), -1)
-        targets.at_most(f"{name}, highest mean traffic", found[f"{bitrate} highest"].max(), 1.02)
+        targets.at_most(
+            f"{name}, highest mean traffic from 10 s on", found[f"{bitrate} highest"].max(), 1.02
+        )
         targets.at_most(f"{name}, decoding", found[f"{bitrate} decoding"].mean(), 0.2)
         print(f"       in the worst room, {stoi.min():+.3f} and {si_sdr.min():+.1f} dB")
     for name, values in found.items():

@@ -156,6 +156,10 @@ class Fusion(Table):
         """What the chosen nodes may cost: the budget, or the bit/s that surveys leave them."""
         return self.bitrate / (1 + self.overhead) if self.bitrate else self.budget or 0
 
+    def fewest(self, channels: int) -> int:
+        """The nodes of so many channels that a set needs at least."""
+        return max(math.ceil(self.filters / (self.lags * channels)), len(set(self.require)))
+
     def cost(self, nodes: Iterable[str]) -> float:
         return sum(self.costs.get(node, 1) for node in nodes)
 
@@ -214,9 +218,10 @@ class Fusion(Table):
     def _least_bitrate(
         self, block: int, rate: float, channels: Mapping[str, int], bits: float | None
     ) -> float:
-        """For the required nodes, or else the one with the fewest channels."""
+        """For the required nodes, and as many more as the filters need."""
         counts = [channels.get(node, 1) for node in set(self.require)]
-        counts = counts or [min(channels.values(), default=1)]
+        usual = min(channels.values(), default=1)
+        counts += [usual] * (self.fewest(max(channels.values(), default=1)) - len(counts))
         each = sizes.least_bits(counts, block + self.lags - 1, bits or sizes.LEAST_BITS)
         return (1 + self.overhead) * each * rate / block
 
@@ -229,18 +234,19 @@ class Fusion(Table):
         bits: float | None,
     ) -> int:
         """The samples in a block. Refuses a bitrate that is too low."""
+        widest = max(channels.values(), default=1)
 
         def block_at(bitrate: float) -> int:
-            widest = max(channels.values(), default=1)
             return usual if self.block else sizes.lengthened(usual, bitrate, rate, widest)
 
         enough = bitrate
         while enough < (least := self._least_bitrate(block_at(enough), rate, channels, bits)):
             enough = sizes.rounded_up(least)  # which may shorten the blocks again
         if enough > bitrate:
+            whom = "one node" if self.fewest(widest) == 1 else "the fewest nodes that a set needs"
             raise InputError(
                 f"fusion.bitrate is {bitrate:g} bit/s, too little for "
-                f"{'the required nodes' if self.require else 'one node'} at {rate:g} samples a "
+                f"{whom} at {rate:g} samples a "
                 f"second: give at least {enough:.0f}"
             )
         return block_at(bitrate)

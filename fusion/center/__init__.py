@@ -138,7 +138,7 @@ class Center:
         news = self._roster.review(now)
         events += [*news, *self._plan(news, now), *self._roster.commands(now)]
         missing = list(self._reorder.requests(now, self.streaming))
-        if missing and self._link.has_room(len(missing)):
+        if missing and self._link.has_room(len(missing)) and not self._planner.is_over_bitrate:
             events += [self._roster.command(node, resend=index) for node, index in missing]
         if self._planner.adaptive:
             self._meter.expect(now)
@@ -209,7 +209,7 @@ class Center:
         return self.aligner.estimates(round(now * self.tuning.rate)) if self.aligner else {}
 
     def credit(self, now: float) -> float:
-        """The seconds of one stream that have been saved for surveys; a debt is negative."""
+        """The savings for surveys, in seconds of one stream or in bits. A debt is negative."""
         return self._planner.allowance.credit(now)
 
     def blur(self, now: float) -> float:
@@ -224,7 +224,8 @@ class Center:
     @property
     def narrow(self) -> Narrow | None:
         """None unless the link is the limit."""
-        if not (capacity := self._link.capacity):
+        capacity, peak = self._link.capacity, self.tuning.peak or math.inf
+        if not capacity or peak <= self._link.limit.streams:
             return None
         streams = int(self.streams_within(self._link.limit.streams))
         return Narrow(capacity / 1000, streams, not self._planner.allowance.is_cut)

@@ -24,9 +24,13 @@ class Limit:
     def is_held(self, now: float) -> bool:
         return now < self._held_until
 
+    def is_stale(self, now: float) -> bool:
+        """Nothing has been full for so long that it says little about the present."""
+        return now > self._held_until + LONGEST_HOLD
+
     def cut(self, streams: float, ceiling: float, now: float) -> None:
         """It is full. Take so many streams, and for a while no more than the ceiling."""
-        if now > self._held_until + LONGEST_HOLD:
+        if self.is_stale(now):
             self._hold = HOLD
         elif not self.is_held(now):
             self._hold = min(2 * self._hold, LONGEST_HOLD)
@@ -38,7 +42,7 @@ class Limit:
         one: the cost of a stream. A rise that makes no room for another is not worth a new plan.
         """
         fit = min(fit, self._ceiling) if self.is_held(now) else fit
-        if fit // one > self.streams // one:
-            self.streams = fit
-        if self.streams >= enough:
+        if max(fit, self.streams) >= enough:
             self.streams = math.inf
+        elif fit // one > self.streams // one:
+            self.streams = fit

@@ -163,10 +163,12 @@ class Link:
 
     def _cut(self, windows: list[Window], budget: float, now: float) -> None:
         """Commands may have taken much of the link, so the budget gets a try on its own."""
-        self.capacity, taken = _throughput(windows), max(window.taken for window in windows)
+        taken = max(self._roster.usual_cost, *(window.taken for window in windows))
+        self.capacity = _throughput(windows)
         fit = SHARE * min(self.capacity / _stream_rate(windows), taken)
         untried = min(taken, self.limit.streams) > budget * COST_SLACK
-        self.limit.cut(max(fit, budget) if untried else fit, SHARE * taken, now)
+        ceiling = SHARE * taken if self.limit.active else math.inf  # once may be a burst
+        self.limit.cut(max(fit, budget) if untried else fit, ceiling, now)
         if self.limit.streams <= fit:  # what is still missing then has another cause
             self.usual_missing = fmean(window.missing for window in windows)
         self._windows.clear()
@@ -189,8 +191,11 @@ class Link:
         if len(self._windows) >= MEASURED and min(w.busy for w in self._windows) > SHARE:
             tried = min(window.carried / window.seconds for window in windows)
             fit = max(PROBE * tried, tried + self._roster.usual_cost)
+            fit = math.inf if self.limit.is_stale(now) else fit
         roster = self._roster
-        self.limit.ease(fit, roster.cost(roster.peers) / SHARE, roster.usual_cost, now)
+        # Nodes that the queue has cut off count as lost, but come back.
+        nodes = roster.live() if self.limit.is_stale(now) else roster.peers
+        self.limit.ease(fit, roster.cost(nodes), roster.usual_cost, now)
         if not self.limit.active:
             self.capacity = None
 

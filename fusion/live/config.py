@@ -118,6 +118,11 @@ class Config(Table):
             )
         if self.command and self.command.retain and not self.mqtt.retain:
             raise ValueError("command.retain needs a broker that retains, but mqtt.retain is false")
+        if self.feed and self.fusion.bitrate and not self.command:
+            raise ValueError(
+                "devices that cannot sleep cannot keep to fusion.bitrate: add [command], "
+                "or give a budget in its place"
+            )
         if self.feed and self.rate:
             raise ValueError("with a [feed], rate belongs in that table")
         if rate := self.feed.rate if self.feed else self.rate:

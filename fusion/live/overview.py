@@ -66,6 +66,8 @@ def _obstacle(hub: Hub, connected: bool, now: float) -> str:
     if not connected:
         return "the broker"
     wrong_rate = hub.wrong_rate and f"data at the stated rate; {hub.wrong_rate}"
+    if not hub.center and hub.feed.refusal:
+        return f"nodes that suit the config; {hub.feed.refusal}"
     if not (center := hub.center):
         return wrong_rate or f"data on {hub.topics[0][0]}"
     if now - hub.monitor.output_at < center.tuning.silence:

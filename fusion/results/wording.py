@@ -62,7 +62,7 @@ def link(kbit_per_s: float, streams: int, budget_fits: bool) -> str:
     )
     if budget_fits:
         return f"{words}, so at most {at_once} at once, and surveys take longer"
-    return f"{words}, which is too little for the budget, so at most {at_once}"
+    return f"{words}, which is less than was asked for, so at most {at_once}"
 
 
 def closing_lines(

@@ -58,7 +58,7 @@ class Watch:
             self.fail("honesty", f"no output since {run.output_at:.0f} s, and no warning")
         if not run.plan.troubles and view.warning and view.verdict != "calibrating":
             self.fail("false alarm", view.warning)
-        if view and view.link and all(t.kind != "narrow" for t in run.plan.troubles):
+        if view is not None and view.link and all(t.kind != "narrow" for t in run.plan.troubles):
             self.fail("false alarm", view.link)
         if not run.plan.troubles and any(n.state in ("lost", "faulty") for n in view.nodes):
             self.fail("false alarm", "a sound node is shown as lost or faulty")

@@ -18,8 +18,8 @@ PIECES = 4  # of a block, for its spectrum
 
 
 class Gauge:
-    def __init__(self, tuning: Tuning) -> None:
-        self._tuning = tuning
+    def __init__(self, tuning: Tuning, compact: bool) -> None:
+        self._tuning, self.compact = tuning, compact
         self._rate = tuning.rate * (1 + tuning.history / tuning.block_samples)
         self.sent: float | None = None  # bit/s
         self.stream: Stream | None = None  # once a compact node has sent anything that varies
@@ -36,7 +36,7 @@ class Gauge:
     def precision_at(self, index: int) -> Precision | None:
         return next((used for start, used in reversed(self._used) if start <= index), None)
 
-    def take(self, block: Block, compact: bool) -> bool:
+    def take(self, block: Block) -> bool:
         """Takes the blocks that come at the first try. Returns whether there is a new reading."""
         tuning, asked = self._tuning, self._asked_for(block)
         if asked != self._used[-1][1] and block.index >= self._used[-1][0]:
@@ -50,9 +50,7 @@ class Gauge:
         self._seconds = min(self._seconds + seconds, tuning.episode_samples / tuning.rate)
         share = min(seconds / self._seconds, 1)
         self.sent = sent if self.sent is None else self.sent + share * (sent - self.sent)
-        if not compact:
-            self.stream = None
-        elif (spectrum := _periodogram(block.samples)).any():
+        if self.compact and (spectrum := _periodogram(block.samples)).any():
             self._follow(spectrum, asked or block.precision, sent, share)
         return True
 

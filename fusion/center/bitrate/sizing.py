@@ -37,7 +37,7 @@ class Sizing:
         """Raises `InputError` if nothing can be chosen."""
         nodes, least = seen.layout.nodes, self.offer.least
         cheapest = min(least[node] for node in nodes)
-        size = max(len(set(self.tuning.require).intersection(nodes)), 1)
+        size = self._fewest(seen)
         most = max(int(min(self.bitrate * COST_SLACK / cheapest, self.most, len(nodes))), size)
         best, best_db, misses = None, -math.inf, 0
         while True:
@@ -60,9 +60,14 @@ class Sizing:
         allocator = Allocator(self.offer, seen.only(part), loading)
         return allocator.grq_db(allocator.best(self.bitrate))
 
+    def _fewest(self, seen: Covariances) -> int:
+        return min(self.tuning.fewest(max(seen.layout.channels)), len(seen.layout.nodes))
+
     def _trial(self, seen: Covariances, present: Collection[str], shares: int) -> Trial:
         offer, nodes = self.offer, seen.layout.nodes
-        share = max(self.bitrate, min(offer.least[node] for node in nodes)) / shares
+        share = self.bitrate / shares
+        if shares == self._fewest(seen):  # these are used even if the bitrate is too low for them
+            share = max(share, sorted(offer.least[node] for node in nodes)[shares - 1])
         in_use = [offer.streams[node].cost for node in present if node in offer.streams]
         streams = {}
         for node in seen.layout.names.intersection(offer.streams):

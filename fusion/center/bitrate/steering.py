@@ -61,13 +61,13 @@ class Steering:
 
     def arrived(self, block: Block, now: float) -> None:
         peer = self._roster.peers[block.node]
-        gauge = self._gauges.get(block.node) or self._gauges.setdefault(
-            block.node, Gauge(self._tuning)
-        )
+        gauge, compact = self._gauges.get(block.node), peer.precision is not None
+        if not gauge or gauge.compact != compact:  # it is new, or has new firmware
+            gauge = self._gauges[block.node] = Gauge(self._tuning, compact)
         expected = peer.cost * (block.stop - block.index) / self._tuning.rate
         self._roster.pay(8 * block.size - expected * (peer.charged_since is not None))
         self._count(Kind.BLOCK, block.size, now)
-        if not gauge.take(block, peer.precision is not None):
+        if not gauge.take(block):
             return
         if gauge.stream and self._scouts and peer.precision == Precision():
             self._ask({peer.name: self._as_scout(gauge.stream)}, now)
@@ -163,7 +163,8 @@ class Steering:
         return gain
 
     def _streams(self) -> dict[str, Stream]:
-        return {node: gauge.stream for node, gauge in self._gauges.items() if gauge.stream}
+        gauges, peers = self._gauges.items(), self._roster.peers
+        return {node: g.stream for node, g in gauges if g.stream and peers[node].precision}
 
     def _as_scout(self, stream: Stream) -> Stream:
         assert self._scouts

@@ -53,7 +53,7 @@ class Allowance:
         tuning, roster = self._tuning, self._roster
         cheapest = min((roster.least_cost([node]) for node in roster.live()), default=0)
         required = roster.least_cost(roster.peers.keys() & tuning.require)
-        return max(required, cheapest * math.ceil(tuning.filters / tuning.lags))
+        return max(required, cheapest * tuning.fewest(max(roster.layout.channels, default=1)))
 
     def is_free(self, why: Reason) -> bool:
         """A bitrate holds for all but the set-up."""

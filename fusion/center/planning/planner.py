@@ -86,6 +86,12 @@ class Planner:
         return self._intake.searching(self._index)
 
     @property
+    def is_over_bitrate(self) -> bool:
+        """By more than one block of the chosen nodes, which the charges may be off by."""
+        bitrate = self._tuning.bitrate
+        return bool(bitrate and self.adaptive and self._credit() < -bitrate * self._tuning.block)
+
+    @property
     def _index(self) -> int:
         return round(self._now * self._tuning.rate)
 
@@ -192,7 +198,7 @@ class Planner:
         before, schedule = self.allowance.budget, self.schedule
         if not self.adaptive and limit > self._roster.limit:
             self._interrupt()  # the first survey starts again, with more nodes
-        self._roster.limit = limit
+        self._roster.limit = limit  # the budget follows from it
         self._roster.limit = max(limit, self.allowance.budget)  # the least that is of any use
         if self.steering and not self.adaptive and limit < math.inf:
             self.steering.expect(self._tuning.likely_nodes + SCOUTS, self._roster.limit, now)
@@ -228,11 +234,16 @@ class Planner:
         events, self._events = self._events, []
         return events
 
+    def _credit(self) -> float:
+        """0 during the set-up, which is not held to a bitrate."""
+        survey, allowance = self.survey, self.allowance
+        return 0 if survey and allowance.is_free(survey.why) else allowance.credit(self._now)
+
     def _steer(self, steering: Steering) -> None:
-        allowance, survey, now = self.allowance, self.survey, self._now
+        allowance, now = self.allowance, self._now
         if now < self._set_up_until:
             allowance.start_anew(now)
-        credit = 0 if survey and allowance.is_free(survey.why) else allowance.credit(now)
+        credit = self._credit()
         in_use = None if isinstance(self.phase, Switching) else self.adaptive
         if in_use and (gain := steering.review(in_use, allowance.budget, credit, now)):
             self._events.append(Requantised(gain))

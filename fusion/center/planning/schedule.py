@@ -118,7 +118,7 @@ class Schedule:
         if self._why == Reason.START and survey.whole and self._roster.limit == math.inf:
             self._why = Reason.RETURN
         self.pass_over(survey)
-        awake = len(answer.best.nodes)
+        awake = len(answer.best.nodes) if self._tuning.bitrate else self._allowance.budget
         self._passes += max(len(survey.invited) - awake, 1) / max(
             len(self._roster.live()) - awake, 1
         )
@@ -135,9 +135,9 @@ class Schedule:
 
     def pass_over(self, survey: Survey) -> None:
         """Its nodes have had their turn."""
-        turn = next(self._turns)
+        turn, mixing = next(self._turns), MIXING * self._scouts_only
         # Some sleepers help only together, so each pass puts them in other company.
-        self._last_seen.update({n: turn + MIXING * self._chance.random() for n in survey.invited})
+        self._last_seen.update({n: turn + mixing * self._chance.random() for n in survey.invited})
 
     def absent(self) -> list[str]:
         """The required nodes that have never been heard at the right rate."""
@@ -188,7 +188,11 @@ class Schedule:
             if not (nodes := self._with_scouts(why, chosen, live, now)):
                 return None
             seen = Covariances.tuned(self._roster.layout.only(nodes), tuning)
-            samples = samples if self._allowance.is_free(why) else self._scout_samples
+            samples = (
+                samples
+                if self._scouts_only and self._allowance.is_free(why)
+                else self._scout_samples
+            )
             survey = Survey(why, seen, samples, False, self._errors(why))
         for state in spared:
             self._spare(survey, state, self._known)
@@ -230,6 +234,11 @@ class Schedule:
         return min(first + max(self._passes - 1, 0) / 2, SURER)
 
     @property
+    def _scouts_only(self) -> bool:
+        """The link or the center cannot take a survey of all nodes, so scouts must find the set."""
+        return self._roster.limit < math.inf
+
+    @property
     def _scout_samples(self) -> int:
         return math.ceil(self.calibrated.survey * SCOUT_SHARE)
 
@@ -260,12 +269,12 @@ class Schedule:
             stay.remove(max(stay, key=lambda node: node not in required))
         if why != Reason.ROUTINE and sleepers:
             self._make_room(stay, sleepers[0])
-        nodes = list(stay)
+        nodes, company = list(stay), COMPANY * (why.idle and self._scouts_only)
         for sleeper in sleepers:
             more = [*nodes, sleeper]
             if self._fits(more) and self._affords(why, more, self._scout_samples, now):
                 nodes = more
-            elif self._fits(more) and why.idle and len(nodes) < len(stay) + COMPANY:
+            elif self._fits(more) and len(nodes) < len(stay) + company:
                 return []  # save up
         if len(nodes) > len(stay) and (why == Reason.ROUTINE or self._unseen.intersection(nodes)):
             return nodes

@@ -22,6 +22,7 @@ class Feed(ABC):
     can_sleep = True
     remembers = 86400.0  # seconds for which a lost node is kept: it may only be off for the night
     wobble = 0.0  # seconds for which a block may wait in the feed, and so look late
+    refusal = ""  # why the settings do not suit the nodes that have been heard
     topic_rate = 0.0  # the most samples a second on one topic, if that is known beforehand
     tuning: Tuning | None = None  # once the rate and the channels are known
     delays: Delays  # from then on

@@ -107,5 +107,6 @@ class NodeFeed(Feed):
                 rate, {"any": channels}, clean=True, guard=guard, clock_error=CLOCK_ERROR
             )
         except InputError as error:
+            self.refusal = str(error)
             raise Unreadable("other rate", str(error)) from None
         self.tuning, self.delays, self._rate = tuning, Delays(tuning), rate

@@ -1,6 +1,7 @@
 """A budget in bit/s: what it buys, that it is kept, and what is refused."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,12 @@ from faults.run import Run
 from helpers import Spy, scenario
 
 import netsim
+from fusion import tomlfile
 from fusion.errors import InputError
+from fusion.live import overview
+from fusion.live.config import Config
+from fusion.live.hub import Hub
+from fusion.live.monitor import Monitor
 from fusion.protocol.messages import Block, Command, Status
 from netsim.simulation import Simulation
 
@@ -91,6 +97,38 @@ def test_it_is_kept_and_the_target_is_found(more):
     assert figures(**more)["verdict"] == "target found"
 
 
+def test_it_is_kept_under_heavy_loss():
+    assert figures(link={"loss": 0.4}, duration=200)["output_share"] > 0.8
+
+
+def test_a_node_that_changes_its_firmware_is_costed_anew():
+    class Reflashed(Spy):
+        def passed(self, time):
+            super().passed(time)
+            for node in self.network.nodes.values():
+                if node._around.compact != (compact := not 12 < time < 24):
+                    node._around = replace(node._around, compact=compact)
+                    node.fail()
+                    node.boot()
+
+    run = Reflashed(**tables(duration=60))
+    assert not any(c.precision for time, c in run.messages(Command) if 14 < time < 24)
+    assert all(block.precision for time, block in run.messages(Block) if time > 30)
+
+
+def test_devices_that_cannot_sleep_are_refused():
+    feed = {"topic": "a/{node}", "rate": 20, "value": "x"}
+    with pytest.raises(InputError, match=r"cannot sleep .* add \[command\]"):
+        tomlfile.check(Config, {"fusion": {"bitrate": 9000}, "feed": feed}, "test")
+
+
+def test_a_center_that_learns_the_rate_from_its_nodes_says_what_they_need():
+    config = tomlfile.check(Config, {"fusion": {"bitrate": 900}}, "test")
+    hub = Hub(config, Monitor(0, None), None, 0)
+    hub.receive(*hub.wire.encode(Status(node="a", boot=1, rate=1000)), False, 0)
+    assert "too little for one node at 1000 samples" in overview.waiting_for(hub, True, 1)
+
+
 def test_a_narrow_link_and_a_bitrate_work_together(plain):
     summary = figures(link={"capacity": 1.5 * BITRATE}, duration=150)
     assert summary["link"]["kbit_per_s"] == pytest.approx(1.5 * BITRATE / 1000, 0.1)
@@ -146,7 +184,12 @@ def test_a_restarted_center_goes_on_under_a_bitrate(tmp_path):
 
 @pytest.mark.parametrize(
     "more",
-    [{}, {"node": {"compact": False}}, {"fusion": {"require": ["n01", "n02"], "block": 0.1}}],
+    [
+        {},
+        {"node": {"compact": False}},
+        {"fusion": {"filters": 5}},
+        {"fusion": {"require": ["n01", "n02"], "block": 0.1}},
+    ],
     ids=str,
 )
 def test_too_low_a_bitrate_names_the_least_that_works(more):

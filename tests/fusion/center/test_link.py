@@ -80,11 +80,25 @@ def test_a_live_center_follows_the_capacity_down_and_up(tmp_path, caplog, seed, 
     assert not run.view().link
     run.run(100)
     view = run.view()
-    assert "too little for the budget" in view.link and len(run.chosen) < 4
+    assert "less than was asked for" in view.link and len(run.chosen) < 4
     assert view.link_kbit_per_s == pytest.approx(11.2, 0.2) and "link is the limit" in caplog.text
     metrics = {m.name: m.samples[0].value for m in Metrics(view).collect() if m.samples}
     assert metrics["wakeset_link_limited"] == 1
     assert metrics["wakeset_link_capacity_bytes_per_second"] == 125 * view.link_kbit_per_s
     run.run(300)
     assert not run.view().link and len(run.chosen) == 4 and run.regret_db() < 2
+    run.close()
+
+
+def test_a_limit_that_peak_keeps_anyway_is_not_told():
+    fusion, link = FUSION | {"peak": 6}, {"capacity": 8 * STREAM}
+    assert Spy(**FIELD | {"duration": 120}, fusion=fusion, link=link).summary()["link"] is None
+
+
+def test_a_limit_that_nothing_has_tried_for_long_is_lifted(tmp_path):
+    run = Run(Plan(1, True, nodes=12, troubles=(Trouble("narrow", 60, 40, size=0.7),)), tmp_path)
+    run.run(100)
+    assert run.view().link
+    run.run(800)
+    assert not run.view().link
     run.close()

@@ -208,3 +208,21 @@ def test_stored_results_depend_on_every_file_of_the_packages_that_make_them():
     for package in ("center", "protocol", "recordings", "selection", "world", "score"):
         [folder] = [path for top in ("fusion", "netsim") if (path := root / top / package).is_dir()]
         assert set(folder.rglob("*.py")) <= covered
+
+
+def test_a_bitrate_is_swept_beside_the_budgets(tmp_path):
+    beside = '[sweep.beside]\n"fusion.bitrate" = [3000, 6000]\n'
+    (tmp_path / "s.toml").write_text(FIELD + GRID.replace("2, 4, 8", "2, 4") + beside)
+    done = call("netsim", "sweep", "s.toml", "--jobs", 1, "--out", "out", cwd=tmp_path)
+    assert (
+        "8 points: 2 of fusion.budget × 2 of seed, and beside them 2 of"
+        in done.stderr + done.stdout
+    )
+    table = [(r["fusion.budget"], r["fusion.bitrate"]) for r in rows(tmp_path / "out/results.csv")]
+    assert sorted(table) == sorted(2 * [("2", ""), ("4", ""), ("", "3000"), ("", "6000")])
+    figure = (tmp_path / "out" / "figure-traffic.svg").read_text()
+    assert "bitrate" in figure and "after the set-up" in figure
+
+    (tmp_path / "s.toml").write_text(FIELD + GRID + beside.replace("bitrate", "budget"))
+    again = call("netsim", "sweep", "s.toml", "--out", "other", cwd=tmp_path)
+    assert again.returncode and "takes one key" in again.stderr

@@ -40,6 +40,9 @@ async def test_the_page_shows_the_view_and_names_stay_text():
             nodes=nodes([MARKUP, "x" * 200, *map(str, range(1022))]),
             overload=MARKUP,
             stream_limit=7.0,
+            link=MARKUP,
+            budget=None,
+            bitrate=55_000,
             dropped={MARKUP: 1},
             decisions=[replace(fake.now.decisions[0], sensors=(MARKUP,), grq_db=float("-inf"))],
             snr_db=float("nan"),
@@ -54,6 +57,9 @@ async def test_the_page_shows_the_view_and_names_stay_text():
         await expect(page.locator("#warning")).to_have_text(MARKUP)
         await expect(page.locator("#overload")).to_be_visible()
         await expect(page.locator("#overload")).to_have_text(f"{MARKUP}. Streams taken at once: 7.")
+        await expect(page.locator("#link")).to_have_text(MARKUP)
+        await expect(page.locator("#link")).to_be_visible()
+        await expect(page.locator("#budget-now")).to_contain_text("of nodes within 55 kbit/s")
         await expect(page.locator("#snr")).to_have_text("–")
         assert await page.locator("img").count() == 0
 
