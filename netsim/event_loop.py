@@ -68,7 +68,7 @@ class EventLoop:
             center.counts[error.cause] += 1
             return
         if not isinstance(message, Block):
-            center.carried(message, packet.size + self._wire.header, time)
+            center.traffic.carried(message, packet.size + self._wire.header, time)
         center.receive(message, time)
 
     def _act(self, events: list[Event]) -> bool:
@@ -100,7 +100,7 @@ class EventLoop:
             command = wire.decode(*packet)
             assert isinstance(command, Command)
             self._network.deliver(command, packet.size)
-            self._center.carried(command, packet.size + wire.header, now(self._env))
+            self._center.traffic.carried(command, packet.size + wire.header, now(self._env))
         return bool(commands)
 
     def set_budget(self, time: float, budget: float) -> None:

@@ -3,7 +3,8 @@
 The rules, for whoever drives it:
 
 1. Time is in seconds on the samples' own axis, so sample i is taken at about i / rate.
-2. Hand over each message with `receive`, then call `poll` and act on what it returns.
+2. Hand over each message with `receive`, then call `poll` and act on what it returns. Tell
+   `traffic` the size of each message to or from a node that is no block.
 3. Call `poll` again no later than `deadline`, even if no message has come.
 4. Answer each `Request` by handing the result of its `solve` to `decide`. The old filter goes on
    until then. If that takes longer than the request's `patience`, the center asks anew.
@@ -24,7 +25,7 @@ from fusion.center.planning.request import Answer, Request
 from fusion.center.reorder import ReorderBuffer
 from fusion.center.roster import Peer, Roster
 from fusion.center.snapshot import Snapshot
-from fusion.center.usage import Narrow, Usage
+from fusion.center.traffic import Traffic
 from fusion.center.verdict import ASIDE, DEPLETED, TOO_LOW, Supervisor, Verdict
 from fusion.center.waiting import Waiting, waiting_of
 from fusion.clocks.aligner import ClockAligner, ClockEstimate, ClockStep, Realigned
@@ -64,7 +65,6 @@ class Center:
         never found to be full.
         """
         self.tuning = tuning
-        self._usage = Usage()
         self.counts: Counter[str] = Counter()  # blocks and messages not used, by cause
         self._roster = Roster(tuning, self.counts)
         self._reorder = ReorderBuffer(tuning, self.counts)
@@ -74,24 +74,14 @@ class Center:
         self._planner = Planner(tuning, self._roster, self._intake, self._meter, start)
         self._planner.selection_time = selection_time
         self._link = Link(tuning, self._roster, start, wobble)
+        self.traffic = Traffic(tuning, self._roster, self._planner, self._link)
         self._polled_at = start
-        self._limits = math.inf, math.inf  # of the driver and of the link, as the planner has them
-
-    def carried(self, message: Message, size: float, now: float) -> None:
-        """A message has taken so many bytes on the link. A block has its own `size` instead."""
-        if isinstance(message, Status | Block):
-            self._link.carried(size)
-            size /= 1 - min(self._link.usual_missing, 0.5)  # for those that were lost
-        elif isinstance(message, Command):
-            self._link.commanded(size)
-        if steering := self._planner.steering:
-            steering.pay(message, size, now)
 
     def receive(self, message: Message | Retimed, now: float) -> None:
         if isinstance(message, Block):
             if self._roster.accepts(message, now):
                 self._reorder.add(message, now)
-                self._measure(message, now)
+                self.traffic.arrived(message, now)
         elif isinstance(message, Status):
             self._roster.status(message, now)
         elif isinstance(message, State):
@@ -109,10 +99,6 @@ class Center:
     def set_budget(self, budget: float, now: float) -> None:
         self._planner.set_budget(budget, now)
 
-    def set_limit(self, limit: float, now: float) -> None:
-        """The center has time for streams of this cost."""
-        self._limit(limit, self._limits[1], now)
-
     def reconnected(self, now: float) -> None:
         self._planner.allowance.refund(self._polled_at, now)
         self._roster.reconnected(now)
@@ -129,8 +115,7 @@ class Center:
 
     def poll(self, now: float) -> list[Event]:
         self._polled_at = now
-        if self._link.is_due(now):
-            self._follow_link(now)
+        self.traffic.review(now)
         self._reorder.pace(self._link.volley)
         events = self._filter(now)
         if (since := self._supervisor.short_since) is not None:
@@ -138,7 +123,7 @@ class Center:
         news = self._roster.review(now)
         events += [*news, *self._plan(news, now), *self._roster.commands(now)]
         missing = list(self._reorder.requests(now, self.streaming))
-        if missing and self._link.has_room(len(missing)) and not self._planner.is_over_bitrate:
+        if missing and self.traffic.has_room(len(missing)):
             events += [self._roster.command(node, resend=index) for node, index in missing]
         if self._planner.adaptive:
             self._meter.expect(now)
@@ -151,7 +136,7 @@ class Center:
         """
         names = self._roster.forget_lost(before, self._planner.in_use)
         for name in names:
-            for part in (self._reorder, self._intake, self._planner, self._link, self._usage):
+            for part in (self._reorder, self._intake, self._planner, self.traffic):
                 part.forget(name)
         return names
 
@@ -198,7 +183,7 @@ class Center:
         verdict = self._supervisor.verdict(self.calibrating, lost, self._meter.is_missing(now))
         if verdict.warning:
             return verdict
-        if needed := self._needed_bitrate(now):
+        if needed := self.traffic.needed_bitrate(now):
             return verdict._replace(warning=TOO_LOW.format(needed))
         if self.filter and any(self.peers[node].health for node in self.filter.layout.nodes):
             return verdict._replace(warning=DEPLETED)
@@ -211,29 +196,6 @@ class Center:
     def credit(self, now: float) -> float:
         """The savings for surveys, in seconds of one stream or in bits. A debt is negative."""
         return self._planner.allowance.credit(now)
-
-    def blur(self, now: float) -> float:
-        """The seconds by which arrivals may mislead about a node's clock, on a narrow link."""
-        return self._link.blur(now)
-
-    def streams_within(self, cost: float) -> float:
-        """A limit, as a number of streams. With `costs` it stays their sum."""
-        usual = self._roster.usual_cost if self.tuning.bitrate else 1
-        return max(cost // usual, 1)
-
-    @property
-    def narrow(self) -> Narrow | None:
-        """None unless the link is the limit."""
-        capacity, peak = self._link.capacity, self.tuning.peak or math.inf
-        if not capacity or peak <= self._link.limit.streams:
-            return None
-        streams = int(self.streams_within(self._link.limit.streams))
-        return Narrow(capacity / 1000, streams, not self._planner.allowance.is_cut)
-
-    @property
-    def bits(self) -> dict[str, dict[str, float]]:
-        """That each node's samples have taken since the set-up."""
-        return self._usage.bits
 
     @property
     def peers(self) -> Mapping[str, Peer]:
@@ -333,36 +295,8 @@ class Center:
             if isinstance(event, Selection) and (event.switched or event.expected_db is not None):
                 supervisor.announced(event.expected_db, index)
             if isinstance(event, Selection) and event.why in SET_UP:
-                self._usage.clear()
+                self.traffic.set_up_ended()
             yield event
-
-    def _follow_link(self, now: float) -> None:
-        self._link.review(self._planner.allowance.budget, now)
-        self._roster.backlog = self._link.backlog
-        self._limit(self._limits[0], self._link.limit.streams, now)
-
-    def _limit(self, own: float, link: float, now: float) -> None:
-        if (own, link) != self._limits:
-            self._limits = own, link
-            self._planner.set_limit(min(own, link), now)
-
-    def _measure(self, block: Block, now: float) -> None:
-        if block.resent:
-            self.carried(block, block.size, now)
-            return
-        self._link.arrived(block, now)
-        self._usage.add(block)
-        if steering := self._planner.steering:
-            steering.arrived(block, now)
-
-    def _needed_bitrate(self, now: float) -> int | None:
-        """If the one that was given cannot be kept."""
-        if not (self.filter and (steering := self._planner.steering) and self.tuning.bitrate):
-            return None
-        least = self._planner.allowance.least + steering.states(now)
-        return (
-            rounded_up(least * (1 + self.tuning.overhead)) if least > self.tuning.bitrate else None
-        )
 
     def _retime(self, retimed: Retimed) -> None:
         node, resumes, seconds, handed_over = retimed

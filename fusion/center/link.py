@@ -175,10 +175,24 @@ class Link:
 
     def _settle(self, windows: list[Window]) -> None:
         self.usual_missing = max(fmean(window.missing for window in windows), 0)
-        queues = [window.queue for window in windows]
-        if max(queues) - min(queues) < self._notable < min(queues):  # it stays, so it is no queue
+        queues, half = [window.queue for window in windows], len(windows) // 2
+        trend = fmean(queues[half:]) - fmean(queues[:half])
+        if abs(trend) < self._notable / 16 and min(queues) > self._notable:  # so it is no queue
             for node, wait in windows[-1].waits.items():
                 self._usual_lags[node] = self._usual_lags.get(node, 0.0) + wait
+
+    def _worth_trying(self, now: float) -> float:
+        windows = list(self._windows)
+        grown = windows[-1].queue - min(window.queue for window in windows) > self._notable / 4
+        if grown or self.limit.is_held(now):
+            return 0.0
+        if self.limit.is_stale(now):
+            return math.inf
+        last = windows[-MEASURED:]
+        tried = sum(window.carried for window in last) / sum(window.seconds for window in last)
+        return max(
+            PROBE * tried, round(tried / self._roster.usual_cost + 1) * self._roster.usual_cost
+        )
 
     def _ease(self, windows: list[Window], now: float) -> None:
         grows = windows[-1].queue - windows[0].queue > self._notable / 4
@@ -189,9 +203,7 @@ class Link:
         self.capacity = max(self.capacity, shown)
         fit = SHARE * shown / _stream_rate(windows)
         if len(self._windows) >= MEASURED and min(w.busy for w in self._windows) > SHARE:
-            tried = min(window.carried / window.seconds for window in windows)
-            fit = max(PROBE * tried, tried + self._roster.usual_cost)
-            fit = math.inf if self.limit.is_stale(now) else fit
+            fit = max(fit, self._worth_trying(now))
         roster = self._roster
         # Nodes that the queue has cut off count as lost, but come back.
         nodes = roster.live() if self.limit.is_stale(now) else roster.peers

@@ -164,7 +164,7 @@ class Hub:
         if center and shedder.is_full:
             center.fell_behind(now)
         if center and limit != shedder.limit.streams:
-            center.set_limit(shedder.limit.streams, now)
+            center.traffic.set_limit(shedder.limit.streams, now)
             self.dirty = True
 
     def set_state(self, state: Label | None, now: float, index: int | None = None) -> None:
@@ -198,7 +198,7 @@ class Hub:
         if self.shedder.stood_still(now):
             center.stood_still(now)
         self._to_center(self.feed.poll(now), now)
-        self.feed.delays.blur = center.blur(now)
+        self.feed.delays.blur = center.traffic.blur(now)
         decisions: list[Span | Found] = []
         for event in (events := center.poll(now)):
             match event:
@@ -228,7 +228,7 @@ class Hub:
         self.monitor.judge(center.verdict(now))
         if now >= self._tidy_at:
             self._tidy_at = now + TIDY_EVERY
-            self.monitor.link(center.narrow)
+            self.monitor.link(center.traffic.narrow)
             for node in center.forget_lost(now - self.feed.remembers):
                 for part in (self.feed, self.shedder, self.monitor):
                     part.forget(node)
@@ -274,7 +274,7 @@ class Hub:
         self.drop(cause, detail)
 
     def _clock_jump(self, node: str, seconds: float, now: float) -> None:
-        queued = self.center and self.center.blur(now) == math.inf
+        queued = self.center and self.center.traffic.blur(now) == math.inf
         if seconds and not (queued or self.shedder.behind(now)):
             self.monitor.clock_jump(node, seconds, now)
 
@@ -296,7 +296,7 @@ class Hub:
 
     def _carried(self, message: Message, topic: str, payload: bytes) -> None:
         if self.center:
-            self.center.carried(message, publish_size(topic, len(payload)), self._now)
+            self.center.traffic.carried(message, publish_size(topic, len(payload)), self._now)
 
     def _to_center(self, messages: Iterable[Message | Retimed], now: float) -> None:
         for message in messages:
@@ -315,7 +315,7 @@ class Hub:
         self._about["source"] = self.feed.source
         self.monitor.begin(tuning, self.config.output_csv)
         self.set_state(self.state, now)
-        center.set_limit(self.shedder.limit.streams, now)
+        center.traffic.set_limit(self.shedder.limit.streams, now)
         former = self._usable_state()
         self.feed.delays.follow(center.aligner, former.lags if former else {})
         if former and former.snapshot:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from fusion.center.usage import Narrow
+from fusion.center.traffic import Narrow
 from fusion.center.verdict import Verdict
 from fusion.health.judgement import Health
 from fusion.live.dashboard.view import HistoryPoint, TracePoint

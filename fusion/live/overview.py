@@ -135,13 +135,13 @@ def _clocks(hub: Hub, center: Center, now: float) -> dict[str, dict[str, float]]
 def _stream_limit(hub: Hub) -> float | None:
     if not (limit := hub.shedder.limit).active:
         return None
-    return hub.center.streams_within(limit.streams) if hub.center else limit.streams // 1
+    return hub.center.traffic.streams_within(limit.streams) if hub.center else limit.streams // 1
 
 
 def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
     center, monitor, history = hub.center, hub.monitor, hub.monitor.history
     nodes, verdict = [], center.verdict(now) if center else Verdict()
-    narrow = center.narrow if center else None
+    narrow = center.traffic.narrow if center else None
     if center:
         clocks = _clocks(hub, center, now)
         for name, peer in sorted(center.peers.items()):

@@ -73,8 +73,8 @@ def common_summary(
         "bytes": sent,
         "kbit_per_s": sent * 8e-3 / seconds if seconds else 0.0,
         **history.costs(seconds, center.calibrating or not center.filter),
-        "link": center.narrow and center.narrow._asdict(),
-        "bits_per_sample": center.bits,
+        "link": center.traffic.narrow and center.traffic.narrow._asdict(),
+        "bits_per_sample": center.traffic.bits,
         "bytes_by_kind": history.bytes(),
         "messages": dict(sorted(history.messages.items())),
     }

@@ -66,7 +66,7 @@ def test_other_troubles_are_not_taken_for_a_narrow_link(more):
     class Watched(Spy):
         def passed(self, time):
             super().passed(time)
-            assert self.center.narrow is None
+            assert self.center.traffic.narrow is None
 
     assert Watched(**FIELD | {"duration": 150}, fusion=FUSION | {"clock_error": 0}, **more).outputs
 
@@ -78,10 +78,13 @@ def test_a_live_center_follows_the_capacity_down_and_up(tmp_path, caplog, seed, 
     run = Run(Plan(seed, devices, budget=4, troubles=(narrow,)), tmp_path)
     run.run(59)
     assert not run.view().link
-    run.run(100)
-    view = run.view()
-    assert "less than was asked for" in view.link and len(run.chosen) < 4
-    assert view.link_kbit_per_s == pytest.approx(11.2, 0.2) and "link is the limit" in caplog.text
+    views = [run.run(10) or run.view() for _ in range(10)]
+    # Devices show no pauses between their blocks, so the center tries more of them now and then.
+    views = [view for view in views if "less than was asked for" in view.link]
+    assert len(views) >= 7 and "link is the limit" in caplog.text
+    assert np.median([view.link_kbit_per_s for view in views]) == pytest.approx(11.2, 0.15)
+    assert min(len(selection["sensors"]) for selection in run.selections) == 2
+    view = views[-1]
     metrics = {m.name: m.samples[0].value for m in Metrics(view).collect() if m.samples}
     assert metrics["wakeset_link_limited"] == 1
     assert metrics["wakeset_link_capacity_bytes_per_second"] == 125 * view.link_kbit_per_s
