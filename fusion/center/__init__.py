@@ -44,7 +44,6 @@ from fusion.protocol.messages import (
     State,
     Status,
 )
-from fusion.protocol.sizes import rounded_up
 from fusion.settings import Tuning
 from fusion.signals.layout import Layout
 from fusion.signals.models import model_for

@@ -1,4 +1,4 @@
-"""What the messages take, and what follows from that: a limit on the streams, and figures to show."""
+"""What the messages take, and what follows: a limit on the streams, and figures to show."""
 
 import math
 from collections import defaultdict

@@ -235,8 +235,8 @@ class Schedule:
 
     @property
     def _scouts_only(self) -> bool:
-        """The link or the center cannot take a survey of all nodes, so scouts must find the set."""
-        return self._roster.limit < math.inf
+        """The link or the center limits the surveys, so scouts must find the set."""
+        return self._roster.limit < (self._tuning.peak or math.inf)
 
     @property
     def _scout_samples(self) -> int:

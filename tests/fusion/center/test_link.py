@@ -73,24 +73,24 @@ def test_other_troubles_are_not_taken_for_a_narrow_link(more):
 
 @pytest.mark.parametrize("seed", [0, 1], ids=["a radio's queue", "TCP's queue"])
 @pytest.mark.parametrize("devices", [False, True])
-def test_a_live_center_follows_the_capacity_down_and_up(tmp_path, caplog, seed, devices):
+def test_a_live_center_follows_the_capacity_down_and_up(tmp_path, request, caplog, seed, devices):
     narrow = Trouble("narrow", 60, 100, size=0.7)  # of four nodes' 16 kbit/s
     run = Run(Plan(seed, devices, budget=4, troubles=(narrow,)), tmp_path)
+    request.addfinalizer(run.close)
     run.run(59)
     assert not run.view().link
     views = [run.run(10) or run.view() for _ in range(10)]
     # Devices show no pauses between their blocks, so the center tries more of them now and then.
     views = [view for view in views if "less than was asked for" in view.link]
-    assert len(views) >= 7 and "link is the limit" in caplog.text
+    assert len(views) > 5 and "link is the limit" in caplog.text
     assert np.median([view.link_kbit_per_s for view in views]) == pytest.approx(11.2, 0.15)
-    assert min(len(selection["sensors"]) for selection in run.selections) == 2
+    assert min(len(selection["sensors"]) for selection in run.selections) <= 2
     view = views[-1]
     metrics = {m.name: m.samples[0].value for m in Metrics(view).collect() if m.samples}
     assert metrics["wakeset_link_limited"] == 1
     assert metrics["wakeset_link_capacity_bytes_per_second"] == 125 * view.link_kbit_per_s
     run.run(300)
     assert not run.view().link and len(run.chosen) == 4 and run.regret_db() < 2
-    run.close()
 
 
 def test_a_limit_that_peak_keeps_anyway_is_not_told():

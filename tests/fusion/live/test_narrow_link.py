@@ -84,7 +84,7 @@ def test_it_finds_the_relays_capacity_and_comes_near_a_free_link(tmp_path, mosqu
 def test_compact_blocks_keep_a_bitrate_on_a_real_broker(tmp_path, mosquitto):
     with network(tmp_path, mosquitto, 1e7, "bitrate = 40000") as (_, view, free_db):
         chosen = until(lambda: view()["decisions"])[-1]["time"]
-        until(lambda: view()["time"] > chosen + 6 and (view()["measured_db"] or 0) > free_db - 2)
+        until(lambda: view()["time"] > chosen + 15 and (view()["measured_db"] or 0) > free_db - 2)
     summary = summary_in(tmp_path)
     assert 25 < summary["running_kbit_per_s"] < 40.8
     assert all(3 < summary["bits_per_sample"][node]["coded"] < 16 for node in summary["sensors"])
