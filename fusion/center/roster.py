@@ -81,6 +81,9 @@ class Roster:
     def least_cost(self, nodes: Iterable[str]) -> float:
         return sum(self.peers[node].least_cost for node in nodes)
 
+    def least_costs(self) -> dict[str, float]:
+        return {name: peer.least_cost for name, peer in self.peers.items()}
+
     def pay(self, amount: float) -> None:
         """Add to what has been spent."""
         self._spent += amount

@@ -228,7 +228,7 @@ class Hub:
         self.monitor.judge(center.verdict(now))
         if now >= self._tidy_at:
             self._tidy_at = now + TIDY_EVERY
-            self.monitor.link(center.traffic.narrow)
+            self.monitor.narrowed(center.traffic.narrow)
             for node in center.forget_lost(now - self.feed.remembers):
                 for part in (self.feed, self.shedder, self.monitor):
                     part.forget(node)

@@ -20,11 +20,10 @@ from fusion.live.dashboard.view import HistoryPoint, TracePoint
 from fusion.live.found import Decided
 from fusion.protocol.messages import Found, Selection
 from fusion.protocol.wire import publish_size
-from fusion.results import wording
 from fusion.results.folder import RunFolder
 from fusion.results.history import History
 from fusion.results.power import Power
-from fusion.results.wording import fault_of, in_db
+from fusion.results.wording import fault_of, in_db, link
 from fusion.settings import Tuning
 from fusion.signals.models import model_for
 from fusion.signals.models.interface import Filtered
@@ -151,13 +150,13 @@ class Monitor:
             self._rate_told = True
             log.warning("%s", words)
 
-    def link(self, narrow: Narrow | None) -> None:
+    def narrowed(self, narrow: Narrow | None) -> None:
         """Log when the link becomes the limit, or ceases to be, or fits another number of nodes."""
         if (news := narrow and narrow[1:]) == self._link:
             return
         self._link = news
         if narrow:
-            log.warning("%s", wording.link(*narrow))
+            log.warning("%s", link(*narrow))
         else:
             log.info("the link is no longer the limit")
 

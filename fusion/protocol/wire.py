@@ -99,7 +99,7 @@ class Wire:
         if len(payload) > MAX_MESSAGE_BYTES:
             raise Unreadable("too large", f"{len(payload)} bytes; at most {MAX_MESSAGE_BYTES}")
         node, kind = _parse_topic(self.root, topic)
-        sent = publish_size(topic, len(payload)) + self.header
+        sent = publish_size(topic, len(payload)) + self.header if kind == "data" else 0
         if kind == "data" and not payload[:1].isspace() and payload[:1] != b"{":
             return blocks.from_binary(node, payload, sent)
         message = _from_json(kind, payload)

@@ -10,6 +10,8 @@ from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter
 from fusion.validation.held_out import Estimate, Folds, sampling_error
 
+FOLD_EFFORT = 1 / 64  # of the selection's: a fold needs a good set, but no proof
+
 # From R1, R2 and a loading, which is None in a fold. A fold must get no warm start from all of the
 # data, since that would carry its held-out episodes in. It gives None if it has nothing to choose.
 Selector = Callable[[Array, Array, float | None], Choice | None]

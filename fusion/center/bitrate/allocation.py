@@ -15,11 +15,11 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 
 from fusion.arrays import Array
-from fusion.center.bitrate.stream import Stream, noise_of, octaves_for
+from fusion.center.bitrate.stream import Stream, noise_of, octaves_for, shaping
 from fusion.protocol.messages import Precision
 from fusion.signals.covariance import Covariances
 from fusion.signals.models.interface import Filter
-from fusion.signals.quantisation import Noise, autocorrelation, response, stacked
+from fusion.signals.quantisation import Noise, autocorrelation, stacked
 
 ROUNDS = 4  # twice as many gain under 0.05 dB
 SHAPE = 2  # coefficients of the error feedback; eight gain no more, and cost the node time
@@ -46,11 +46,11 @@ class Allocator:
         self._offer, self._loading = offer, loading
         self._model, self._layout, self._pair = seen.model, seen.layout, seen.matrices()
         self._held = stacked(seen.noise, seen.layout)
-        self.present = {n: offer.streams[n] for n in seen.layout.nodes if n in offer.streams}
+        self._present = {n: offer.streams[n] for n in seen.layout.nodes if n in offer.streams}
 
     def best(self, bitrate: float) -> dict[str, Stream]:
-        fixed = sum(self._offer.least[n] for n in self._layout.nodes if n not in self.present)
-        streams = scaled(self.present, bitrate - fixed)
+        fixed = sum(self._offer.least[n] for n in self._layout.nodes if n not in self._present)
+        streams = scaled(self._present, bitrate - fixed)
         for _ in range(ROUNDS if streams else 0):
             weights = self._model.sensitivity(self._solve(streams)[0]) * self._offer.passband
             own = {n: weights[self._layout.channels_of(self._layout.only([n]))] for n in streams}
@@ -106,5 +106,5 @@ def _suited(stream: Stream, weights: Array, share: float) -> Stream:
     weights = weights + HEDGE * weights.mean(axis=1, keepdims=True)
     weights = weights + share / (stream.spectrum + noise_of(stream.precision))
     shape = shaped_for((weights / weights.mean(axis=1, keepdims=True)).sum(axis=0))
-    steps = np.sqrt(12 * share / (weights * response(np.array([1, *shape]))).mean(axis=1))
+    steps = np.sqrt(12 * share / (weights * shaping(shape)).mean(axis=1))
     return stream.using(Precision(tuple(steps.tolist()), shape))

@@ -10,11 +10,11 @@ from fusion.selection.problem import COST_SLACK
 from fusion.settings import Tuning
 from fusion.signals.covariance import Covariances
 from fusion.signals.layout import Layout
+from fusion.validation.choice import FOLD_EFFORT
 from fusion.validation.held_out import LEAST_GAIN, flattery
 
 GROWTH = 1.2  # from one size that is tried to the next, once that is more than a node
 PATIENCE = 3  # sizes in a row that gain nothing: a null may take two more nodes at once
-EFFORT = 1 / 64  # of the selection's: this needs a good set, but no proof
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,6 @@ class Sizing:
             trial.shares,
             costs=[trial.costs[node] for node in layout.nodes],
             require=[c for c, node in enumerate(layout.nodes) if node in self.tuning.require],
-            effort=self.tuning.effort * EFFORT,
+            effort=self.tuning.effort * FOLD_EFFORT,
         )
         return layout.only(layout.nodes[c] for c in choice.sensors)

@@ -16,13 +16,13 @@ from fusion.bandpass import design
 from fusion.center.adaptive import AdaptiveFilter
 from fusion.center.bitrate.allocation import Allocator, Offer, scaled, shaped_for
 from fusion.center.bitrate.gauge import Gauge
-from fusion.center.bitrate.stream import Stream, noise_of
+from fusion.center.bitrate.stream import Stream, noise_of, shaping
 from fusion.center.roster import Roster
 from fusion.protocol.blocks import compact_codes
 from fusion.protocol.messages import Block, Command, Message, Precision, State
 from fusion.protocol.sizes import COMMAND_BITS
 from fusion.settings import Tuning
-from fusion.signals.quantisation import GRID, POINTS, Noise, response
+from fusion.signals.quantisation import GRID, POINTS, Noise
 from fusion.validation.held_out import LEAST_GAIN
 
 COMMAND_SHARE = 0.02  # of the bitrate, at most, for changes that can wait
@@ -92,8 +92,7 @@ class Steering:
         self._gauges.pop(node, None)
 
     def offer(self) -> Offer:
-        least = {name: peer.least_cost for name, peer in self._roster.peers.items()}
-        return Offer(self._streams(), least, self._passband)
+        return Offer(self._streams(), self._roster.least_costs(), self._passband)
 
     def noise_at(self, index: int, nodes: tuple[str, ...]) -> Noise:
         """In these nodes' samples."""
@@ -153,7 +152,7 @@ class Steering:
         saves = sum(each.cost for each in present.values()) - cost
         if if_worth_it and gain < LEAST_GAIN and saves < TOLERANCE * room:
             return 0.0
-        shapes = [response(np.array([1, *each.precision.shape])) for each in chosen.values()]
+        shapes = [shaping(each.precision.shape) for each in chosen.values()]
         spare = max(self._roster.limit - room, cost / len(chosen) / 2)  # on a narrow link
         each_scout = min(cost / len(chosen), (1 - 2 * TOLERANCE) * spare)
         self._scouts = each_scout, shaped_for(np.exp(-np.log(shapes).mean(axis=0)))

@@ -21,13 +21,18 @@ FINEST, COARSEST = 2.0**-13, 2.0  # steps, in standard deviations: 15 bits a sam
 OCTAVES = np.arange(-16, 16.5, 0.5)  # by which the steps are tried
 
 
+def shaping(shape: tuple[float, ...]) -> Array:
+    """The power gain that this error feedback gives the quantiser's noise."""
+    return response(np.array([1, *shape]))
+
+
 def noise_of(precision: Precision) -> Array:
-    return np.outer(np.square(precision.steps) / 12, response(np.array([1, *precision.shape])))
+    return np.outer(np.square(precision.steps) / 12, shaping(precision.shape))
 
 
 def bits_of(spectrum: Array, steps: Array, shape: tuple[float, ...]) -> Array:
     """For one sample of all channels, with steps `(..., channels)`."""
-    ratios = spectrum / steps[..., np.newaxis] ** 2 + response(np.array([1, *shape])) / 12
+    ratios = spectrum / steps[..., np.newaxis] ** 2 + shaping(shape) / 12
     scale = 2 * math.pi * math.e * RICE
     floor = 4 - scale / 12  # silence takes one bit
     return np.log2(scale * np.exp(np.log(ratios).mean(axis=-1)) + floor).sum(axis=-1) / 2

@@ -174,14 +174,12 @@ class Planner:
         self._met.update(live)
         if self.steering:
             self.steering.expect(len(self.chosen), self.allowance.budget, self._now)
-        room = self.allowance.budget - self._roster.cost(self.chosen)
+        has_room = not self.steering and self.allowance.budget - self._roster.cost(self.chosen) >= 1
         if not adaptive.calibrated.done:  # it was cut off in its calibration
             self.schedule.note(Reason.START, live)
         else:
             self.schedule.resume(adaptive.calibrated, self._now)
-            if (room >= 1 and not self.steering) or not set(
-                self._tuning.require
-            ) <= self.chosen <= set(live):
+            if has_room or not set(self._tuning.require) <= self.chosen <= set(live):
                 self.schedule.note(Reason.BUDGET, live)
         self._roster.want(self.chosen, self._now)
 
@@ -310,7 +308,7 @@ class Planner:
         budget, lost = self.allowance.budget, self.chosen.difference(self._roster.live())
         asked = survey.seen.only(survey.seen.layout)  # a copy
         patience = DEADLINE + 2 * self.selection_time
-        costs = {name: peer.least_cost for name, peer in self._roster.peers.items()}
+        costs = self._roster.least_costs()
         sizing = None
         if steering := self.steering:
             room = steering.room(budget, self._now)
@@ -330,11 +328,9 @@ class Planner:
 
     def _shrink_to_budget(self, _: Resting) -> Selecting | None:
         """The budget has fallen, and the set in use knows enough to choose from itself."""
-        most = max(self.allowance.budget, self.allowance.least) * COST_SLACK
-        over = (
-            self._roster.least_cost(self.chosen) > most
-            or len(self.chosen) > self.allowance.most_nodes
-        )
+        allowance, cost = self.allowance, self._roster.least_cost(self.chosen)
+        dear = cost > allowance.budget * COST_SLACK and cost > allowance.least * COST_SLACK
+        over = dear or len(self.chosen) > allowance.most_nodes
         if not (over and self.adaptive and self.adaptive.usable and self._all_usable()):
             return None
         if self._now < max(self._plan_at, self._retry_at):

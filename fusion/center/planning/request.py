@@ -14,10 +14,9 @@ from fusion.settings import Tuning
 from fusion.signals.covariance import Covariances
 from fusion.signals.evidence import DB
 from fusion.signals.layout import Layout
-from fusion.validation.choice import cross_validate
+from fusion.validation.choice import FOLD_EFFORT, cross_validate
 from fusion.validation.held_out import Estimate, Folds, is_non_stationary, sampling_error
 
-FOLD_EFFORT = 1 / 64  # of the selection's: a fold needs a good set, but no proof
 # On n independent samples, choosing d weights flatters by up to 4·√(d/n), as a natural logarithm.
 FLATTERY = 5.5  # in place of that 4, so that the paper's model stays clear of it
 

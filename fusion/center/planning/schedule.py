@@ -119,9 +119,8 @@ class Schedule:
             self._why = Reason.RETURN
         self.pass_over(survey)
         awake = len(answer.best.nodes) if self._tuning.bitrate else self._allowance.budget
-        self._passes += max(len(survey.invited) - awake, 1) / max(
-            len(self._roster.live()) - awake, 1
-        )
+        sleepers = max(len(self._roster.live()) - awake, 1)
+        self._passes += max(len(survey.invited) - awake, 1) / sleepers
         self._again.difference_update(survey.nodes)
         if survey.whole:
             self._known = survey.seen

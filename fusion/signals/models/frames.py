@@ -21,7 +21,7 @@ from fusion.selection import Choice
 from fusion.signals.layout import Layout
 from fusion.signals.models.interface import Filter, Filtered, FrameFilter
 from fusion.signals.models.stft import Analysis, Synthesis
-from fusion.signals.quantisation import GRID, POINTS
+from fusion.signals.quantisation import POINTS
 from fusion.signals.segment import Segment
 
 # Above the lower of these, each octave counts alike. In Hz, it is where the band of speech begins.
@@ -120,7 +120,7 @@ class Frames:
         step = (self._angles[1] - self._angles[0]) / 2 if len(self._angles) > 1 else np.pi
         edges = np.append(self._angles - step, self._angles[-1] + step)
         totals = np.pad(gains.cumsum(axis=1), ((0, 0), (1, 0)))
-        borders = np.linspace(0, np.pi, len(GRID) + 1)
+        borders = np.linspace(0, np.pi, POINTS + 1)
         return np.diff([np.interp(borders, edges, total) for total in totals])
 
     def level(self, power: Array) -> float:
