@@ -98,6 +98,7 @@ def _filtered(
     """Every sample in order, as (index, outputs): NaN where there is no output."""
     replay, done, filters = signal.replay(Counter()), 0, _outputs(bank)
     joined = 0  # the sample at which the next file begins
+    following, filled = -1, 0  # where the last segment stopped, and where the delay lines are full
 
     def blank(stop: int) -> Iterator[tuple[int, Array]]:
         for start in range(done, stop, PIECE):
@@ -106,7 +107,11 @@ def _filtered(
     for segment in signal.segments(replay, part, progress):
         if segment.index >= joined:  # no overlap is carried from one file into the next
             synthesis, joined = signal.model.synthesis(), signal.playlist.stretch(segment.index)[1]
+        if segment.index != following and replay.intake.cleaner.sections is not None:
+            # A high-pass or band-pass starts anew, with zeros behind it that would undo the nulls.
+            filled = segment.index + signal.lags - 1
         start, stop = _recorded(signal, segment, bank.whole.layout)
+        start, following = max(start, filled), segment.stop
         if start < stop and (output := bank.apply(segment)):
             yield from blank(start)
             yield start, synthesis(output).y[:, start - segment.index : stop - segment.index]

@@ -173,6 +173,21 @@ def test_the_saved_filters_give_the_written_signal(tmp_path):
         select(*options, "--output", tmp_path / "y.csv")
 
 
+def test_the_output_of_sensors_with_offsets_begins_without_a_spike(tmp_path):
+    """A slow hum reaches e a sample after b, so only a full delay line cancels it."""
+    x, on = planted()
+    hum = 300 * np.sin(0.3 * np.arange(-1, 6000) + 1)
+    x[1] += hum[1:]
+    x[4] += hum[:-1]
+    files = [
+        table(tmp_path / f"x{n}.csv", x[:, n : n + 3000] + 500, on[n:][:3000]) for n in (0, 3000)
+    ]
+    select(*files, *ON_OFF, "--budget", 2, "--lags", 3, "--output", tmp_path / "y.csv")
+    y = np.array([float(row["y1"] or "nan") for row in rows(tmp_path / "y.csv")]).reshape(2, 3000)
+    assert np.isnan(y[:, :4]).all() and not np.isnan(y[:, 4:]).any()
+    assert np.abs(y[:, 4:20]).max() < np.abs(y[:, 100:]).max()
+
+
 def test_a_range_of_budgets_gives_a_table_and_a_plot(tmp_path):
     result = call(
         "fusion",
