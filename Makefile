@@ -7,9 +7,19 @@ demo: .venv/.product
 	$(BIN)/netsim run scenarios/quickstart.toml
 
 # The embedded broker, the center and its dashboard, and simulated nodes in real time.
+# The nodes wait for the broker, and get their own process group so that Ctrl-C stops the center first.
+define AFTER_BROKER
+import os, socket, sys, time
+os.setpgrp()
+while socket.socket().connect_ex(("127.0.0.1", 18830)):
+    time.sleep(0.2)
+os.execv(sys.argv[1], sys.argv[1:])
+endef
+live: export AFTER_BROKER := $(AFTER_BROKER)
 live: .venv/.product
-	@$(BIN)/netsim play scenarios/live-demo.toml --broker mqtt://127.0.0.1:18830 & nodes=$$!; \
-	trap 'kill $$nodes 2>/dev/null' EXIT INT TERM; $(BIN)/fusion serve configs/demo.toml
+	@$(BIN)/python -c "$$AFTER_BROKER" \
+	  $(BIN)/netsim play scenarios/live-demo.toml --broker mqtt://127.0.0.1:18830 & nodes=$$!; \
+	trap 'kill $$nodes 2>/dev/null' EXIT HUP INT TERM; $(BIN)/fusion serve configs/demo.toml
 
 # Compiled first, or with PYTHONDONTWRITEBYTECODE each process that a test starts would do it anew.
 # Four workers even on two cores, since the live tests mostly wait.

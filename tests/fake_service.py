@@ -5,6 +5,7 @@ import math
 from msgspec.structs import replace
 
 from fusion.errors import InputError
+from fusion.live import drops
 from fusion.live.dashboard.view import Day, Event, Minute, NodeView, View
 from fusion.protocol.messages import Selection
 from fusion.results.page import Page, Section
@@ -91,6 +92,7 @@ class Fake:
             selections=2,
             switches=1,
             dropped={"not JSON": 7},
+            dropped_units=drops.UNITS,
             decisions=[decision, replace(decision, time=95, why="scout", switched=False)],
             reasons=REASONS,
             trace=list(trace()),

@@ -9,12 +9,21 @@ from fusion.text import printable
 MAX_TOPICS = 4096
 # Causes that blame a device's timing, which a center that is behind cannot judge.
 LATE = frozenset({"stale", "stale samples", "too fast", "other rate"})
+# What a cause counts, where that is not messages.
+UNITS = {"missing": "blocks"} | dict.fromkeys(
+    ("glitches", "stuck or clipped samples", "stale samples", "repeated samples", "too fast"),
+    "samples",
+)
 BURST = 10.0  # seconds' worth of messages
 
 # Takes a cause and a detail. Causes are metric labels, so they are few and fixed.
 Drop = Callable[[str, str], None]
 
 log = logging.getLogger("wakeset")
+
+
+def unit(cause: str) -> str:
+    return UNITS.get(cause, "messages")
 
 
 class Drops:
@@ -30,7 +39,9 @@ class Drops:
         if cause not in self._logged:
             self._logged.add(cause)
             detail = f" ({printable(detail[:200])})" if detail else ""
-            log.warning("dropped: %s%s; more of these are only counted", cause, detail)
+            log.warning(
+                "dropped: %s%s; further such %s are only counted", cause, detail, unit(cause)
+            )
 
 
 class FloodGate:

@@ -10,6 +10,7 @@ from fusion.center.planning.search import FREE_SEARCH
 from fusion.center.verdict import Verdict
 from fusion.errors import InputError
 from fusion.health.cleaning import offset_settling
+from fusion.live import drops
 from fusion.live.dashboard.view import NodeView, View
 from fusion.live.hub import Hub
 from fusion.protocol.messages import LABELS
@@ -180,6 +181,7 @@ def view(hub: Hub, broker: str, connected: bool, now: float) -> View:
         selections=history.selection_count,
         switches=history.switches,
         dropped=_dropped(hub),
+        dropped_units=drops.UNITS,
         decisions=list(islice(reversed(history.selections), 50))[::-1],
         reasons=wording.REASONS,
         trace=list(monitor.trace),

@@ -156,7 +156,11 @@ def _one_pass(signal: Signal, part: Layout, progress: Progress) -> tuple[Gathere
         cleaner.rests.rewind(part)  # only the whole recording shows each node's level
         signal.shown.append((cleaner.rests, cleaner.levels))
         return _one_pass(signal, part, progress)
-    notes = [f"kept out: {count:,} {cause}" for cause, count in (+faults).items()]
+    whole = len(part.nodes) * signal.playlist.length
+    notes = [
+        f"kept out: {count:,} {cause}, {count / whole:.2%} of all the sensors' samples"
+        for cause, count in (+faults).items()
+    ]
     if cleaner.sections is not None and not signal.band:
         notes.append("offsets were removed by a high-pass")
     if baselines:

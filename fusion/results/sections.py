@@ -111,7 +111,7 @@ def messages(summary: Mapping[str, Any]) -> Section:
 def bits(summary: Mapping[str, Any]) -> Section | None:
     text = (
         "What one sample of one channel has taken since the set-up, in the blocks that arrived. "
-        "The samples before a block, which it repeats, count too."
+        "Each block also carries the L − 1 samples before it, and their bits are included."
     )
     rows = [
         [

@@ -30,6 +30,13 @@ class Trace:
         self._sums[place] += value * weight
         self._weights[place] += weight
 
+    def hold(self, start: float, stop: float, value: float) -> None:
+        """A value that lasts, so that it shows in every bin that it covers."""
+        while start < stop:
+            until = min(stop, (int(start / self.width + 1e-9) + 1) * self.width)
+            self.add((start + until) / 2, value, until - start)
+            start = until
+
     @property
     def total(self) -> Any:
         return sum(self._sums)

@@ -39,8 +39,7 @@ def snr_over_time(run: Simulation, summary: dict[str, Any]) -> Section:
     others = run.scores.baselines.all if run.scores.baselines else {}
     for (name, baseline), colour in zip(others.items(), (GREEN, PINK, GREY), strict=False):
         series = baseline.score.snr.means(end) if truth else baseline.score.power.measured(end)
-        known = ~np.isnan(series[1])  # baselines are scored in steps longer than a bin
-        axes.plot(*(values[known] for values in series), color=colour, lw=1, label=BASELINES[name])
+        axes.plot(*series, color=colour, lw=1, label=BASELINES[name])
     if truth:
         best = "optimum for this budget" if truth.proved else "best set known"
         best = "as many nodes at best, unquantised" if run.tuning.bitrate else best
@@ -51,14 +50,20 @@ def snr_over_time(run: Simulation, summary: dict[str, Any]) -> Section:
         panels[1].set_yscale("symlog", linthresh=1, linscale=0.6)
         panels[1].set_yticks(ticks := [0, 1, 3, 10, 30], map(str, ticks))
         panels[1].set_ylabel("regret (dB)")
-        text = "What each filter achieves on the true target and noise covariances."
+        text = (
+            "What each filter achieves on the true target and noise covariances. The regret is "
+            "how far the filter in use is under the dashed line."
+        )
         if not run.scenario.field or run.scenario.field.form == "on-off":
             text += " The GRQ counts the target state's noise too, so it lies above a low SNR."
     else:
         axes.plot(*score.power.measured(end), "o-", color=BLUE, label="filter in use")
         text = f"The true covariances, and so the optimum, are not known here. {MEASURED}"
         if run.tuning.frame:
-            text += f" It is taken {BY_FREQUENCY}."
+            text += (
+                f" It is taken {BY_FREQUENCY}. A short stretch of speech leaves some frequencies "
+                "empty, so it scores lower than the whole run."
+            )
         if not run.signals.labelled:
             text += " The states are those that the center found in these samples, which flatters."
     low, high = axes.get_ylim()

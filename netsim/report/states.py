@@ -39,8 +39,8 @@ def found_and_true(run: Simulation, summary: dict[str, Any]) -> Section | None:
     panels[-1].set_xlabel("time (s)")
     legend_below(figure)
     text += (
-        "Blank is no state. A search decides the samples that it has held, so states reach back "
-        "before it ends. Where changes are too close to draw, the height shows each state's share."
+        "Blank is no state. Once the center has found the states, it also labels the samples that "
+        "it searched. Where changes are too close to draw, the height shows each state's share."
     )
     return Section("States", text, svg(figure))
 

@@ -47,11 +47,11 @@ class FilterScore:
                 db = truth.actual_db(output, epoch.scene, start, faults)
             else:
                 db = truth.ideal_db(output.filter, epoch.scene)
-            best = truth.optimum_db(epoch)
-            self.snr.add(start / self._rate, db, stop - start)
-            self.optimum.add(start / self._rate, best, stop - start)
+            best, times = truth.optimum_db(epoch), (start / self._rate, stop / self._rate)
+            self.snr.hold(*times, db)
+            self.optimum.hold(*times, best)
             if self._recovery:
-                self._recovery.add(start / self._rate, stop / self._rate, best - db)
+                self._recovery.add(*times, best - db)
 
     def figures(self) -> dict[str, float | str | None]:
         snr_db, optimum_db = self.snr.mean, self.optimum.mean

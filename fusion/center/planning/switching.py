@@ -109,10 +109,13 @@ def decide(
     if not gain:
         note = f"there are too few episodes to tell whether another set is better; {among}"
         return Decision(old, grq_db, expected, False, False, note)
-    if gain.db > LEAST_GAIN + survey.errors * gain.error:
+    if gain.db > (needed := LEAST_GAIN + survey.errors * gain.error):
         return take(f"the new set gains {gain.db:.2f} ± {gain.error:.2f} dB")
     extend = survey.samples > 0 and not survey.whole and survey.rounds < MOST_ROUNDS
-    note = f"another set would gain only {gain.db:.2f} ± {gain.error:.2f} dB; {among}"
+    note = (
+        f"another set would {'gain' if gain.db > 0 else 'lose'} {abs(gain.db):.2f} ± "
+        f"{gain.error:.2f} dB, and a switch needs a gain of {needed:.2f} dB; {among}"
+    )
     extend &= gain.db > PROMISING * gain.error
     return Decision(old, grq_db, expected, False, False, note, extend)
 

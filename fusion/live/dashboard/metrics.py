@@ -8,15 +8,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from fusion.center.verdict import Kind
+from fusion.live import drops
 from fusion.live.dashboard.view import View
 from fusion.protocol.messages import LABELS, NodeState
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-# The causes of loss that are not counted in messages.
-UNITS = {"missing": "blocks"} | dict.fromkeys(
-    ("glitches", "stuck or clipped samples", "stale samples", "repeated samples", "too fast"),
-    "samples",
-)
 
 
 class Metrics(Collector):
@@ -97,7 +93,7 @@ def _counters(view: View) -> Iterator[Metric]:
         meaning = f"{unit.capitalize()} lost or not used."
         dropped = CounterMetricFamily(f"wakeset_dropped_{unit}", meaning, labels=["cause"])
         for cause, count in view.dropped.items():
-            if UNITS.get(cause, "messages") == unit:
+            if drops.unit(cause) == unit:
                 dropped.add_metric([cause], count)
         yield dropped
 

@@ -64,6 +64,7 @@ class View(Struct, frozen=True, kw_only=True):
     selections: int
     switches: int
     dropped: dict[str, int]  # by cause
+    dropped_units: dict[str, str]  # of the causes that do not count messages
     decisions: list[Selection]  # the last 50, oldest first
     reasons: dict[str, str]  # their `why` in words
     trace: list[TracePoint]  # about 1,200 at most; a gap in time is a gap in the output

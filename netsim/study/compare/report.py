@@ -17,8 +17,8 @@ def report(plan: Plan, everything: Sequence[Row], failures: Sequence[Sequence[ob
     """failures: (run, budget, what ran, cause) of each job that failed."""
     page = Page(f"Selection methods at C = {plan.sensors}, L = {plan.lags}, K = {plan.filters}")
     page.lead.append(
-        f"Each run is a random point-source problem with 1 to {2 * plan.sensors} targets and, "
-        f"drawn apart, 1 to {2 * plan.sensors} interferers. A case is one run at one budget, "
+        f"Each run is a random point-source problem with 1 to {2 * plan.sensors} targets and "
+        f"1 to {2 * plan.sensors} interferers. A case is one run at one budget, "
         f"M = {spell(plan.budgets)}. Every method gets the same cases."
     )
     if "random" in plan.methods:
@@ -41,7 +41,7 @@ def report(plan: Plan, everything: Sequence[Row], failures: Sequence[Sequence[ob
                 _ill_conditioned(plan, rows),
                 Section(
                     "Time per selection",
-                    "One call of fusion.select on one thread, with kernels loaded. Other jobs "
+                    "One call of fusion.select on one thread, after compilation. Other jobs "
                     "running at the same time can slow it.",
                     figures.times(rows),
                 ),

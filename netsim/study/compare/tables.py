@@ -34,7 +34,7 @@ def proof(rows: Sequence[Row]) -> str:
 
 def scope(plan: Plan, rows: Sequence[Row]) -> str:
     runs = len({row.run for row in rows})
-    return f"M = {spell(averaged_budgets(plan))}, {runs} run{'s' * (runs != 1)}"
+    return f"{runs} run{'s' * (runs != 1)} at M = {spell(averaged_budgets(plan))}"
 
 
 def ranked(rows: Sequence[Row]) -> list[str]:

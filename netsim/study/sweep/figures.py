@@ -220,8 +220,8 @@ class Figures:
 
     def _explain(self, plot: Plot, curves: list[Series], apart: list[str]) -> None:
         """The legend has an entry for each value of a key, not for each curve."""
-        for setting, *_ in curves if apart else ():
-            plot.explain(_label(setting, apart[:1]), self._style(setting, apart))
+        for setting, *_ in curves:
+            plot.explain(_label(setting, apart[:1]) or "wakeset", self._style(setting, apart))
         for setting, *_ in curves if apart[1:] else ():
             neutral = {"color": INK, "marker": "o"}
             plot.explain(_label(setting, apart[1:]), self._style(setting, apart) | neutral)

@@ -15,16 +15,13 @@ from netsim.study.sweep.grid import Grid, described, shown
 from netsim.study.sweep.settings import SAME_DB, Setting, answers, gather, pareto, sound_figures
 
 FRONT = (
-    "Traffic includes all overhead. Full markers are the Pareto front. It leaves out settings "
-    "that mostly find no target, lack much of their output, stay at or under 0 dB while others do "
-    f"not, or gain at most {SAME_DB} dB over a cheaper one."
+    "Traffic includes all overhead. Full markers are the Pareto front: the working settings that "
+    f"gain over {SAME_DB} dB on every cheaper one."
 )
 DODGED = "Points that would hide each other are moved a little sideways."
 REFERENCES = (
     "The optimum, the first set (kept for the whole run) and a random set are drawn above or "
-    "below the setting whose budget they have, not at a traffic or battery life of their own. "
-    "Where the first or the random set differs between curves, the legend says whose is drawn. "
-    "Grey shows the range of all nodes awake."
+    "below the setting whose budget they have."
 )
 BATTERY = (
     "The time until the first node's battery is empty, at the power that it drew in the run. "

@@ -21,11 +21,10 @@ const TIME = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
 export const dateOf = (time) => DATE.format(time * 1000);
 export const timeOfDay = (time) => TIME.format(time * 1000);
 
+// A length of time in its two largest units.
 export function clock(seconds) {
   const whole = Math.max(0, Math.floor(seconds));
-  const [days, hours] = [Math.floor(whole / 86400), Math.floor(whole / 3600) % 24];
-  const minutes = Math.floor(whole / 60) % 60;
-  const two = (value) => String(value).padStart(2, "0");
-  const short = whole < 3600 ? minutes : `${hours}:${two(minutes)}`;
-  return `${days ? `${days} d ` : ""}${short}:${two(whole % 60)}`;
+  const parts = [[whole / 86400, "d"], [whole / 3600 % 24, "h"], [whole / 60 % 60, "min"], [whole % 60, "s"]];
+  const first = whole ? parts.findIndex(([value]) => value >= 1) : 3;
+  return parts.slice(first, first + 2).flatMap(([value, unit]) => [Math.floor(value), unit]).join(" ");
 }

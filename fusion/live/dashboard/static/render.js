@@ -9,12 +9,12 @@ const NODE_STATES = ["feeding", "looked at", "waking", "lost", "faulty", "ignore
 const WORDS = new Map([
   ["start", "starting"],
   ["rest", "filtering"],
-  ["look", "measuring candidate sensors"],
-  ["pause", "measuring paused"],
+  ["look", "surveying sensors"],
+  ["pause", "survey paused"],
   ["select", "choosing sensors"],
   ["handover", "switching sensors"],
   ["feeding", "in use"],
-  ["looked at", "candidate"],
+  ["looked at", "in a survey"],
 ]);
 const VERDICTS = {
   unknown: "No verdict yet",
@@ -31,7 +31,6 @@ const inWords = (value) => WORDS.get(value) ?? value;
 export function render(view) {
   document.title = `${view.alarm ? "Alarm · " : ""}${view.network} · wakeset`;
   const dropped = Object.entries(view.dropped).sort((a, b) => b[1] - a[1]);
-  const lost = dropped.reduce((sum, [, messages]) => sum + messages, 0);
   const texts = {
     network: view.network,
     phase: view.phase === "rest" && view.waiting_for ? "waiting" : inWords(view.phase),
@@ -48,8 +47,8 @@ export function render(view) {
     level: levelInWords(view),
     excess: excessInWords(view),
     traffic: trafficInWords(view),
-    "decision-counts": `Selections: ${count(view.selections)}. Switches: ${count(view.switches)}.`,
-    "message-counts": `${count(lost)} dropped, ${count(view.messages)} received.`,
+    "decision-counts": `Selections: ${count(view.selections)}. Switches after the first set: ${count(view.switches)}.`,
+    "message-counts": `The center has received ${count(view.messages)} messages.`,
   };
   for (const [id, text] of Object.entries(texts)) write(element(id), text);
   element("verdict").dataset.key = view.verdict;
@@ -64,7 +63,8 @@ export function render(view) {
 
   renderNodes(view.nodes);
   renderTable("decisions", view.decisions.map((made) => decisionRow(made, view.reasons)).reverse());
-  renderTable("dropped", dropped.map(([cause, messages]) => [cause, count(messages)]));
+  const unit = (cause) => view.dropped_units[cause] ?? "messages";
+  renderTable("dropped", dropped.map(([cause, number]) => [cause, unit(cause), count(number)]));
   const traffic = view.history.map(([time, , kbitPerS]) => [time, kbitPerS]);
   drawTrace(element("trace"), view.trace, view.time);
   drawLine(element("traffic-history"), traffic, view.time, [0, 1]);
@@ -135,7 +135,7 @@ function renderTable(id, rows) {
 }
 
 function decisionRow({ time, why, sensors, expected_db, grq_db, switched, note }, reasons) {
-  const said = `${switched ? "Switched" : "No switch"}: ${note}.`;
+  const said = `${switched ? "New set" : "Same set"}: ${note}.`;
   const figures = [expected_db, grq_db].map((value) => measure(value, "dB"));
   return [clock(time), reasons[why] ?? why, sensors.join(", "), ...figures, said];
 }

@@ -53,7 +53,8 @@ async def test_the_page_shows_the_view_and_names_stay_text():
             ["n0", "in use", "50 Hz", "clock −12.3 ms, +42 ppm"]
         )
         await expect(page.locator("#decisions tbody tr")).to_contain_text(["scout", "first survey"])
-        await expect(page.locator("#dropped td")).to_have_text(["not JSON", "7"])
+        await expect(page.locator("#decisions td:first-child")).to_have_text(["1 min 35 s", "8 s"])
+        await expect(page.locator("#dropped td")).to_have_text(["not JSON", "messages", "7"])
         await expect(page.locator("#waiting")).to_be_hidden()
         target, noise, gap = await page.locator("#trace").evaluate(SHADES, [0.06, 0.16, 0.56])
         assert target[1] > target[0] + 100 and 0 < noise[3] < target[3] and gap[3] == 0
@@ -189,13 +190,13 @@ async def test_phases_and_node_states_are_said_in_plain_words():
     fake = Fake()
     async with dashboard(fake) as url, chromium() as page:
         await page.goto(url)
-        await expect(page.locator("#nodes .state").nth(2)).to_have_text("candidate")
-        await expect(page.locator("#node-counts")).to_contain_text("1 candidate")
+        await expect(page.locator("#nodes .state").nth(2)).to_have_text("in a survey")
+        await expect(page.locator("#node-counts")).to_contain_text("1 in a survey")
         for phase, waiting_for, said in (
             ("rest", "", "filtering"),
             ("rest", "more nodes", "waiting"),
-            ("look", "", "measuring candidate sensors"),
-            ("pause", "", "measuring paused"),
+            ("look", "", "surveying sensors"),
+            ("pause", "", "survey paused"),
             ("select", "", "choosing sensors"),
             ("handover", "", "switching sensors"),
         ):

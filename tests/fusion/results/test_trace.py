@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+
+from fusion.results.trace import Trace
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_held_values_fill_every_bin_that_they_cover_and_no_other(seed):
+    rng = np.random.default_rng(seed)
+    edges = np.cumsum([0, *rng.exponential(0.5, 100)])
+    values, trace = rng.standard_normal(100), Trace(0.1, bins=256)
+    for start, stop, value in zip(edges, edges[1:], values, strict=False):
+        if not 40 <= np.searchsorted(edges, start) < 50:
+            trace.hold(start, stop, value)
+    times, means = trace.means(edges[-1])
+    absent = (times - trace.width / 2 >= edges[40]) & (times + trace.width / 2 <= edges[50])
+    assert absent.any() and (np.isnan(means) == absent).all()
+    weights = np.diff(edges)
+    weights[40:50] = 0
+    assert trace.mean == pytest.approx(np.average(values, weights=weights))
