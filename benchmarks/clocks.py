@@ -93,7 +93,8 @@ def on_the_field(targets: Targets, part: str, case: Callable[[int], Figures], se
 
 
 def eeg_pair(*case: Any) -> Figures:
-    return {"exact": eeg_case(*case)["dB"], "aligned": eeg_case(*case, CLOCK_ERROR)["dB"]}
+    errors = {"exact": 0, "aligned": CLOCK_ERROR}
+    return {name: eeg_case(*case, error, baselines=False)["dB"] for name, error in errors.items()}
 
 
 def eeg(targets: Targets, data: Path) -> None:

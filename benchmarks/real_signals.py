@@ -113,11 +113,12 @@ def eeg_case(
     runs: tuple[int, ...],
     labels: tuple[str, str],
     clock_error: float = 0,
+    baselines: bool = True,
 ) -> Figures:
     files = [str(folder / f"S{subject:03}R{number:02}.edf") for number in runs]
     recording = {"files": files, "target": labels[0], "noise": labels[1], "band": [8, 30]}
     fusion = {"budget": 6, "lags": 3, "clock_error": clock_error}
-    run, y, streams = play(seed=subject, recording=recording, fusion=fusion)
+    run, y, streams = play(seed=subject, recording=recording, fusion=fusion, baselines=baselines)
     chunks = list(Playlist(tomlfile.check(Source, recording, "benchmark")).chunks())
     x, states = np.hstack([c.samples for c in chunks]), np.hstack([c.states for c in chunks])
     last, window = round(LAST_RUN * run.tuning.rate), round(WINDOW * run.tuning.rate)
@@ -125,7 +126,8 @@ def eeg_case(
     def score(signal: Array) -> float:
         return window_db(signal[last:], states[last:], window)
 
-    assert run.scores.baselines
+    if not run.scores.baselines:
+        return {"dB": score(y)}
     taps: dict[str, Any] = {name: each.score for name, each in run.scores.baselines.all.items()}
     others = {name: score(tap.signal(len(y))) for name, tap in taps.items()}
     # The electrode that scores best before the last run, with no filter but the band-pass.
