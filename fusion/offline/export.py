@@ -98,7 +98,8 @@ def _filtered(
     """Every sample in order, as (index, outputs): NaN where there is no output."""
     replay, done, filters = signal.replay(Counter()), 0, _outputs(bank)
     joined = 0  # the sample at which the next file begins
-    following, filled = -1, 0  # where the last segment stopped, and where the delay lines are full
+    ends: dict[str, int] = {}  # where each sensor's high-pass or band-pass has got to
+    filled = 0  # the sample from which all delay lines are full
 
     def blank(stop: int) -> Iterator[tuple[int, Array]]:
         for start in range(done, stop, PIECE):
@@ -107,12 +108,14 @@ def _filtered(
     for segment in signal.segments(replay, part, progress):
         if segment.index >= joined:  # no overlap is carried from one file into the next
             synthesis, joined = signal.model.synthesis(), signal.playlist.stretch(segment.index)[1]
-        if segment.index != following and replay.intake.cleaner.sections is not None:
-            # A high-pass or band-pass starts anew, with zeros behind it that would undo the nulls.
-            filled = segment.index + signal.lags - 1
+        if replay.intake.cleaner.sections is not None:
+            # One that starts anew has zeros behind it, which would undo the nulls.
+            used = segment.layout.names & bank.whole.layout.names
+            if any(ends.get(node) != segment.index for node in used):
+                filled = segment.index + signal.lags - 1
+            ends |= dict.fromkeys(used, segment.stop)
         start, stop = _recorded(signal, segment, bank.whole.layout)
-        start, following = max(start, filled), segment.stop
-        if start < stop and (output := bank.apply(segment)):
+        if (start := max(start, filled)) < stop and (output := bank.apply(segment)):
             yield from blank(start)
             yield start, synthesis(output).y[:, start - segment.index : stop - segment.index]
             done = stop

@@ -7,6 +7,7 @@ import numpy as np
 from fusion.arrays import Array
 
 BINS = 1024
+ROUNDING = 1e-9  # of a bin: a time this near to its edge is on it
 
 
 class Trace:
@@ -32,8 +33,8 @@ class Trace:
 
     def hold(self, start: float, stop: float, value: float) -> None:
         """A value that lasts, so that it shows in every bin that it covers."""
-        while start < stop:
-            until = min(stop, (int(start / self.width + 1e-9) + 1) * self.width)
+        while stop - start > ROUNDING * self.width:
+            until = min(stop, (int(start / self.width + ROUNDING) + 1) * self.width)
             self.add((start + until) / 2, value, until - start)
             start = until
 

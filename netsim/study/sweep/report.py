@@ -16,7 +16,7 @@ from netsim.study.sweep.settings import SAME_DB, Setting, answers, gather, paret
 
 FRONT = (
     "Traffic includes all overhead. Full markers are the Pareto front: the working settings that "
-    f"gain over {SAME_DB} dB on every cheaper one."
+    f"gain over {SAME_DB} dB on every cheaper one of the front."
 )
 DODGED = "Points that would hide each other are moved a little sideways."
 REFERENCES = (

@@ -179,13 +179,14 @@ def test_the_output_of_sensors_with_offsets_begins_without_a_spike(tmp_path):
     hum = 300 * np.sin(0.3 * np.arange(-1, 6000) + 1)
     x[1] += hum[1:]
     x[4] += hum[:-1]
+    x[4, 1100:1400] = 7  # stuck, so its filter starts again at 1400
     files = [
         table(tmp_path / f"x{n}.csv", x[:, n : n + 3000] + 500, on[n:][:3000]) for n in (0, 3000)
     ]
     select(*files, *ON_OFF, "--budget", 2, "--lags", 3, "--output", tmp_path / "y.csv")
     y = np.array([float(row["y1"] or "nan") for row in rows(tmp_path / "y.csv")]).reshape(2, 3000)
-    assert np.isnan(y[:, :4]).all() and not np.isnan(y[:, 4:]).any()
-    assert np.abs(y[:, 4:20]).max() < np.abs(y[:, 100:]).max()
+    assert np.flatnonzero(np.isnan(y)).tolist() == [0, 1, 2, 3, 1400, 1401, *range(3000, 3004)]
+    assert np.abs(y[:, 4:20]).max() < np.abs(y[:, 1600:]).max()
 
 
 def test_a_range_of_budgets_gives_a_table_and_a_plot(tmp_path):

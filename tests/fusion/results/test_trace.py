@@ -18,3 +18,11 @@ def test_held_values_fill_every_bin_that_they_cover_and_no_other(seed):
     weights = np.diff(edges)
     weights[40:50] = 0
     assert trace.mean == pytest.approx(np.average(values, weights=weights))
+
+
+@pytest.mark.parametrize("width", [0.15, 0.3, 0.7])
+def test_a_value_that_ends_on_an_edge_leaves_the_next_bin_empty(width):
+    for bins in range(1, 60):
+        trace, samples = Trace(width, bins=64), round(width * 100)
+        trace.hold(0, bins * samples / 100, 1)
+        assert np.isnan(trace.means(64 * width)[1]).sum() == 64 - bins
