@@ -178,19 +178,20 @@ async def test_the_dashboard_steers_a_real_center(tmp_path, mosquitto):
             await page.goto(center.url)
             feeding = page.locator('#nodes li[data-key="feeding"]')
             await expect(page.locator("#waiting-for")).to_contain_text("no state is set")
-
-            async def take_turns_until_it_uses(count):
-                async with asyncio.timeout(180):
-                    while await feeding.count() != count:
-                        for state in ("target", "noise"):
-                            await page.click(f"#state-{state}")
-                            await asyncio.sleep(1)
-
-            await take_turns_until_it_uses(2)
+            await page.click("#state-target")
+            await expect(page.locator("#waiting-for")).not_to_contain_text("no state is set")
+            await expect(page.locator("#waiting-for")).to_contain_text("more of the noise")
+            await expect(page.locator("#waiting-for")).not_to_contain_text("more of the target")
+            await page.click("#state-noise")
+            await expect(feeding).to_have_count(2)
             await page.fill("#budget", "3")
             await page.click("#budget-set")
             await expect(page.locator("#budget-now")).to_have_text("3")
-            await take_turns_until_it_uses(3)
+            async with asyncio.timeout(180):
+                while await feeding.count() != 3:  # the larger set may need both states again
+                    for state in ("target", "noise"):
+                        await page.click(f"#state-{state}")
+                        await asyncio.sleep(1)
             await expect(page.locator("#dropped")).to_contain_text("malformed")
             assert found == []
 
