@@ -29,6 +29,23 @@ QUIET = 0.5  # seconds, or three of a device's own intervals, of silence that sh
 
 
 @dataclass(slots=True)
+class Bytes:
+    """Of messages whose samples are not in a block yet. An array would slow every message down."""
+
+    packets: float = 0.0
+    payloads: float = 0.0
+
+    def add(self, packets: float, payloads: float) -> None:
+        self.packets += packets
+        self.payloads += payloads
+
+    def take(self, part: int, whole: int) -> tuple[float, float]:
+        packets, payloads = self.packets * part / whole, self.payloads * part / whole
+        self.add(-packets, -payloads)
+        return packets, payloads
+
+
+@dataclass(slots=True)
 class Device:
     name: str
     channels: int
@@ -45,7 +62,7 @@ class Device:
     history: int = 0
     stop: int = -1
     pieces: list[Array] = field(default_factory=list)
-    sizes: Array = field(default_factory=lambda: np.zeros(2))  # bytes of packets, and of payloads
+    sizes: Bytes = field(default_factory=Bytes)
 
 
 class DeviceFeed(Feed):
@@ -61,7 +78,7 @@ class DeviceFeed(Feed):
         self._names = dict.fromkeys([*table.nodes, *former])
         self._devices: dict[str, Device] = {}
         self._settling: dict[str, Device] = {}  # told to sleep, and not yet silent for long enough
-        self._sizes = np.zeros(2)  # as a device's, of the messages whose samples are yet to come
+        self._sizes = Bytes()  # of the messages whose samples are yet to come
         self.topics, self.source = self._reader.topics, table.source
         # The channels of one device share its clock.
         self._clock_error = CLOCK_ERROR if table.names_devices else 0.0
@@ -76,7 +93,7 @@ class DeviceFeed(Feed):
     ) -> list[Message | Retimed]:
         if topic.startswith(self.wire.root):
             return []
-        self._sizes += publish_size(topic, len(payload)), len(payload)
+        self._sizes.add(publish_size(topic, len(payload)), len(payload))
         messages = self._deliver(self._reader.receive(topic, payload, retained, now), now)
         if self._reader.parser.dead:
             messages += self._deaths()
@@ -89,8 +106,7 @@ class DeviceFeed(Feed):
             self._devices[name].messages += 1
         messages: list[Message | Retimed] = []
         for left, new in zip(range(len(released), 0, -1), released, strict=True):
-            messages += self._take(new, share := self._sizes / left, now)
-            self._sizes -= share
+            messages += self._take(new, self._sizes.take(1, left), now)
         if released and (retimed := self._retimed(released[-1], now)):
             messages.append(retimed)
         return messages
@@ -173,7 +189,7 @@ class DeviceFeed(Feed):
         self.delays = Delays(self._tuning, self._reader.move)
 
     def _take(
-        self, samples: Samples, sizes: Array, now: float
+        self, samples: Samples, sizes: tuple[float, float], now: float
     ) -> Iterator[Block | Status | Retimed]:
         if not (device := self._devices.get(samples.node)):
             device = self._devices[samples.node] = Device(samples.node, len(samples.values))
@@ -194,7 +210,7 @@ class DeviceFeed(Feed):
         if not device.confirmed:
             device.confirmed = True
             yield self._status(device, True, samples.index)
-        device.sizes += sizes
+        device.sizes.add(*sizes)
         yield from self._cut(device, samples)
 
     def command(self, command: Command, now: float) -> Iterator[Status | Publish]:
@@ -279,9 +295,9 @@ class DeviceFeed(Feed):
     def _emit(self, device: Device, end: int) -> Block:
         held = np.concatenate(device.pieces, axis=1)
         length = device.history + end - device.index
-        size, coded = own = device.sizes * (end - device.index) / (device.stop - device.index)
-        head, device.sizes = (device.name, BOOT, device.index, device.history), device.sizes - own
-        block = Block(*head, held[:, :length], size=float(size), coded=float(coded))
+        size, coded = device.sizes.take(end - device.index, device.stop - device.index)
+        head = device.name, BOOT, device.index, device.history
+        block = Block(*head, held[:, :length], size=size, coded=coded)
         device.index, device.history = end, min(self._tuning.history, length)
         device.pieces = [held[:, length - device.history :]]
         return block
