@@ -14,7 +14,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import ExitStack
-from itertools import repeat
+from itertools import repeat, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +102,9 @@ def main() -> None:
             for number, case in enumerate(ALL.values())
         ]
         gc.freeze()  # collecting among so many messages would stall the sender
-        outputs, behind = play(broker, heapq.merge(*each))
+        # All stop at once: a late device that outlasted the others would be chosen alone.
+        events = takewhile(lambda pair: pair[0].time < start + SECONDS, heapq.merge(*each))
+        outputs, behind = play(broker, events)
         print(f"sender behind its plan: median {np.median(behind):.4f} s, most {max(behind):.2f} s")
         for number, (case, port) in enumerate(zip(ALL, ports, strict=True)):
             seen = view(port)
