@@ -136,7 +136,7 @@ def week(targets: Targets) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=["seeds", "week"], default=["seeds", "week"])
-    parser.add_argument("--first", type=int, default=5000)
+    parser.add_argument("--first", type=int, default=8000)
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--replay", type=int, metavar="SEED")
     options = parser.parse_args()

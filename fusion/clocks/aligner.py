@@ -27,7 +27,7 @@ from fusion.signals.segment import Segment
 
 class ClockStep(NamedTuple):
     node: str
-    seconds: float  # by which its clock has jumped ahead
+    seconds: float  # by which its signal comes later: its clock jumped ahead, or a source moved
 
 
 class Realigned:

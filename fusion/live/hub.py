@@ -224,8 +224,8 @@ class Hub:
                 case Span() | Found():
                     decisions.append(event)
                     self.monitor.decision(event)
-                case ClockStep():
-                    self._clock_jump(event.node, event.seconds, now)
+                case ClockStep() if self._is_punctual(now):
+                    self.narrator.new_delay(event.node, event.seconds, now)
                 case Health():
                     self.narrator.health(center.peers[event.node], event.fault, now)
                 case Filtered():
@@ -319,10 +319,10 @@ class Hub:
             cause, detail = "overload", "the center has fallen behind, so messages were too late"
         self.drop(cause, detail)
 
-    def _clock_jump(self, node: str, seconds: float, now: float) -> None:
+    def _is_punctual(self, now: float) -> bool:
+        """If messages wait in a queue, a change in a node's timing may not be the node's."""
         queued = self.center and self.center.traffic.blur(now) == math.inf
-        if seconds and not (queued or self.shedder.behind(now)):
-            self.narrator.clock_jump(node, seconds, now)
+        return not (queued or self.shedder.behind(now))
 
     def _sender_of(self, topic: str) -> str | None:
         state = self.config.state
@@ -349,8 +349,8 @@ class Hub:
             assert self.center
             self.center.receive(message, now)
             self.dirty = True
-            if isinstance(message, Retimed):
-                self._clock_jump(message.node, message.seconds, now)
+            if isinstance(message, Retimed) and message.seconds and self._is_punctual(now):
+                self.narrator.clock_jump(message.node, message.seconds, now)
 
     def _begin(self, tuning: Tuning, now: float) -> None:
         self.center = center = Center(tuning, now, wobble=self.feed.wobble)

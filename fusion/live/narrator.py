@@ -34,11 +34,27 @@ class Narrator:
             )
 
     def clock_jump(self, node: str, seconds: float, now: float) -> None:
-        if now >= self._jumped.get(node, -math.inf) + JUMP_PAUSE:
-            self._jumped = {n: t for n, t in self._jumped.items() if now < t + JUMP_PAUSE}
-            self._jumped[node] = now
+        """As the node's time stamps show it."""
+        if self._take_turn(node, now):
             way = "forward" if seconds > 0 else "back"
             log.warning("the clock of %s jumped %s by %.3f s", node, way, abs(seconds))
+
+    def new_delay(self, node: str, seconds: float, now: float) -> None:
+        """As the signals show it. They cannot tell a clock's jump from another travel time."""
+        if self._take_turn(node, now):
+            log.info(
+                "the signal of %s now comes %.3f s %s: its clock jumped, or a source moved",
+                node,
+                abs(seconds),
+                "later" if seconds > 0 else "earlier",
+            )
+
+    def _take_turn(self, node: str, now: float) -> bool:
+        if now < self._jumped.get(node, -math.inf) + JUMP_PAUSE:
+            return False
+        self._jumped = {n: t for n, t in self._jumped.items() if now < t + JUMP_PAUSE}
+        self._jumped[node] = now
+        return True
 
     def wrong_rate(self, words: str) -> None:
         if words and not self._rate_told:

@@ -197,6 +197,7 @@ def summary(hub: Hub, now: float, complete: bool) -> dict[str, Any]:
     )
     figures["sensors"] = sorted(center.chosen)
     figures["snr_db"], figures["snr_basis"] = monitor.power.snr()
+    figures["typical_snr_db"] = monitor.power.typical_snr()
     figures["clocks"] = _clocks(hub, center, now)
     if center.tuning.states:
         figures["found"] = {

@@ -74,6 +74,20 @@ class Power:
             return None
         return min(self._level(target) - self._level(noise), MOST_DB)
 
+    def typical_snr(self) -> float | None:
+        """In dB, between the two states' median levels over time.
+
+        `snr` compares mean powers, so a few seconds in which an interferer is not cancelled can
+        outweigh an hour of good output.
+        """
+        medians = []
+        for trace in self.traces.values():
+            powers = trace.means(trace.span)[1].T
+            if not (levels := [self._level(power) for power in powers if np.any(power > 0)]):
+                return None
+            medians.append(float(np.median(levels)))
+        return min(medians[0] - medians[1], MOST_DB)
+
     def snr(self) -> tuple[float | None, str]:
         """In dB, and what it rests on. With output in one state only, it is the estimate."""
         if (db := self._ratio(*(trace.mean for trace in self.traces.values()))) is not None:

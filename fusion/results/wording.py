@@ -18,7 +18,7 @@ FAULTS = {
 REASONS = {  # by a selection's `why`
     "start": "first survey",
     "calibration": "calibration",
-    "clock": "a clock jumped",
+    "clock": "a node's delay changed",
     "shortfall": "poor output",
     "change": "the signals changed",
     "failure": "a node failed",
@@ -107,6 +107,8 @@ def live_closing_lines(figures: Mapping[str, Any]) -> list[str]:
     snr = "none: there was no output"
     if figures["snr_db"] is not None:
         snr = f"{figures['snr_db']:.1f} dB, {BASES[figures['snr_basis']]}"
+    if (typical := figures.get("typical_snr_db")) is not None:
+        snr += f" over the whole run, and typically {typical:.1f} dB"
     traffic = (
         f"{figures['kbit_per_s']:,.2f} kbit/s "
         f"({figures['mean_streams']:.1f} of {figures['nodes']} streams on average)"

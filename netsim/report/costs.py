@@ -58,7 +58,8 @@ def events(summary: dict[str, Any]) -> Section | None:
 def clock_steps(summary: dict[str, Any]) -> Section | None:
     if not (steps := summary["clock_steps"]):
         return None
-    text = "When the center found that a node's clock had jumped, and by how much."
+    text = "When a node's signal came earlier or later than before, and by how much."
+    text += " Its clock had jumped, or a source had moved."
     if len(steps) > LISTED:
         text += f" These are the last {LISTED}; summary.json has all."
     rows = [[f"{s['at']:g}", s["node"], f"{s['step_s'] * 1e3:+.3f}"] for s in steps[-LISTED:]]

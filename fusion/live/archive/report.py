@@ -102,6 +102,8 @@ def _from_summary(page: Page, figures: dict[str, Any]) -> list[Section | None]:
     if figures["snr_db"] is not None:
         basis = wording.BASES[figures["snr_basis"]]
         page.tiles.append((f"{figures['snr_db']:.1f} dB", f"output SNR, {basis}"))
+    if (typical := figures.get("typical_snr_db")) is not None:
+        page.tiles.append((f"{typical:.1f} dB", "typical output SNR"))
     page.tiles += [
         wording.expected_tile(figures),
         (f"{figures['mean_streams']:.1f} of {figures['nodes']}", "streams on average"),

@@ -134,11 +134,13 @@ def test_devices_at_a_quarter_of_the_rate_are_named_with_their_rate(time, caplog
 
 
 def test_offsets_are_shown_and_a_step_is_logged_with_its_node(caplog, tmp_path):
+    caplog.set_level("INFO")
     bench = Stamped(CASES["a step of 30 ms"], out=tmp_path)
     bench.run(40)
     nodes = {node.name: node for node in bench.view.nodes}
     assert nodes["m5"].offset_s - nodes["m2"].offset_s == pytest.approx(0.03, abs=0.001)
-    assert re.search(r"the clock of (m5 jumped forward|m2 jumped back) by 0.0[23]", caplog.text)
+    said = r"(m5 now comes 0.0[23]. s later|m2 now comes 0.0[23]. s earlier): its clock jumped, or"
+    assert re.search(said, caplog.text) and "the clock of" not in caplog.text
     figures = overview.summary(bench.hub, bench.now, True)
     m5 = nodes["m5"]
     assert figures["clocks"]["m5"] == {"offset_s": m5.offset_s, "drift_ppm": m5.drift_ppm}
@@ -362,6 +364,9 @@ def test_a_collapse_is_shown_until_the_center_has_announced_what_is_left(caplog)
     bench.run(30)
     assert (bench.view.verdict, bench.view.warning) == ("target found", "")
     assert bench.view.expected_db == pytest.approx(bench.snr_db(16), abs=2)
+    closing = "\n".join(live_closing_lines(overview.summary(bench.hub, bench.now, True)))
+    typical = re.search(r"measured over the whole run, and typically (\S+) dB", closing)[1]
+    assert float(typical) == pytest.approx(bench.snr_db(16), abs=1)
     bench.spoil = lambda values: bench.chance.normal(size=len(values))
     bench.run(10)
     assert bench.view.verdict == "collapsed" and bench.view.measured_db < 3

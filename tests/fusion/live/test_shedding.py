@@ -77,6 +77,7 @@ class Crowd:
 
 @pytest.mark.parametrize("feed, epoch", [(DEAF, 0), (DEAF, START - 5000), (SLEEPERS, 0)])
 def test_twice_the_capacity_from_the_start_still_gives_the_planted_pair(feed, epoch, caplog):
+    caplog.set_level("INFO")
     crowd = Crowd(feed, epoch=epoch)
     crowd.run(70)
     assert len(crowd.view.nodes) == len(NAMES)
