@@ -12,6 +12,7 @@ UNIT_NAMES = {1.0: "s", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns", 60.0: "minutes", 36
 _PAUSE = 10  # usual steps, which is more than rounding or a late stamp gives
 # The samples and seconds that a trial has at least. A packet's rows are stamped in a moment.
 _TRIAL_SAMPLES, _TRIAL_SECONDS = 16, 0.1
+_TICKS = 1e-3, 1 / 64  # seconds, of the usual coarse clocks: whole milliseconds, and Windows' timer
 
 
 def roundest(rate: float, doubt: float) -> float:
@@ -117,18 +118,18 @@ class Clock:
         if np.any(np.abs(long - np.round(long)) > rounding) and not (self._lossy and never_short):
             return False
         if np.sum(long) < len(steps) / 4:
-            return not self._skips_ticks(steps > self._limit / ordinary.mean())
+            return not self._skips_ticks(ordinary.mean(), steps > self._limit / ordinary.mean())
         # A coarse clock leaves many whole steps too, but in a rhythm, so that any stretch of
         # rows has as many as the next, give or take one. Losses come at random.
         times, lag = np.cumsum(steps), max(len(steps) // 8, 1)
         low, high = np.quantile(times[lag:] - times[:-lag], [0.25, 0.75])
         return bool(never_short and high - low > np.median(long) - 0.5)
 
-    def _skips_ticks(self, long: Array) -> bool:
+    def _skips_ticks(self, step: float, long: Array) -> bool:
         """Whole milliseconds at 960 Hz, say, skip one at even intervals, though nothing is lost."""
         unit = self._unit or self._likely_unit(self._usual) or (1e-3 if self._rate else 1.0)
-        whole = math.isclose(self._usual * unit, 1e-3, rel_tol=1e-3)
-        if not whole or (self._rate and not 500 < self._rate < 1000):
+        tick = next((t for t in _TICKS if math.isclose(step * unit, t, rel_tol=5e-3)), None)
+        if not tick or (self._rate and not 0.5 < self._rate * tick < 1):
             return False
         apart = np.diff(np.flatnonzero(long), prepend=0, append=len(long))
         return bool(np.mean(np.abs(apart - apart.mean()) <= max(apart.mean() / 4, 1)) > 0.75)

@@ -68,13 +68,31 @@ def test_many_lost_packets_are_gaps(tmp_path, title, rate, scale, ticks):
 
 
 @pytest.mark.parametrize(
-    ("rate", "tick"), [(50, 1 / 64), (800, 1e-3), (700, 1e-3), (900, 1e-3), (960, 1e-3)]
+    ("rate", "tick"),
+    [(50, 1 / 64), (60, 1 / 64), (62.5, 1 / 64), *((rate, 1e-3) for rate in (700, 800, 900, 960))],
 )
 def test_a_coarse_clock_loses_nothing(tmp_path, rate, tick):
     ticks = np.arange(600)
     path = save(tmp_path / "x.csv", "time,Cz", np.floor(ticks / rate / tick) * tick, wave(ticks))
     recording = open_recording(path, Hints())
     assert (recording.rate, recording.gaps) == (rate, [])
+
+
+@pytest.mark.parametrize("given", [None, 60])
+def test_the_windows_timer_in_whole_milliseconds_loses_nothing(tmp_path, given):
+    ticks = np.arange(3000)
+    stamps = np.floor(np.floor(ticks / 60 * 64) * 1000 / 64)
+    path = save(tmp_path / "x.csv", "time_ms,Cz", stamps, wave(ticks))
+    recording = open_recording(path, Hints(rate=given))
+    assert (recording.rate, recording.gaps) == (60, [])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_losses_at_the_rate_of_the_windows_timer_stay_gaps(tmp_path, seed):
+    ticks = np.flatnonzero(np.random.default_rng(seed).random(3000) > 0.05)
+    path = save(tmp_path / "x.csv", "time,Cz", (ticks - ticks[0]) / 64, wave(ticks))
+    recording = open_recording(path, Hints())
+    assert (recording.rate, len(recording.gaps)) == (64, np.sum(np.diff(ticks) > 1))
 
 
 def test_a_given_rate_tells_packets_from_trials(tmp_path):
