@@ -10,7 +10,7 @@ from fusion.health.judgement import Fault
 from fusion.protocol.messages import Selection
 from fusion.results.wording import duration, fault_of, in_db, link
 
-JUMP_PAUSE = 60.0  # seconds between two log lines about one node's clock
+JUMP_PAUSE = 60.0  # seconds between two log lines of one kind about a node's clock
 
 log = logging.getLogger("wakeset")
 
@@ -21,7 +21,7 @@ class Narrator:
         self._faulty: dict[str, tuple[float, int]] = {}  # since when, and with which boot id
         self._rate_told = False
         self._link: tuple[int, bool] | None = None
-        self._jumped: dict[str, float] = {}  # when each node's last jump was logged
+        self._jumped: dict[tuple[str, str], float] = {}  # when a node's jump of a kind was logged
 
     def selection(self, selection: Selection) -> None:
         if selection.switched:
@@ -35,13 +35,13 @@ class Narrator:
 
     def clock_jump(self, node: str, seconds: float, now: float) -> None:
         """As the node's time stamps show it."""
-        if self._take_turn(node, now):
+        if self._take_turn(node, "stamps", now):
             way = "forward" if seconds > 0 else "back"
             log.warning("the clock of %s jumped %s by %.3f s", node, way, abs(seconds))
 
     def new_delay(self, node: str, seconds: float, now: float) -> None:
         """As the signals show it. They cannot tell a clock's jump from another travel time."""
-        if self._take_turn(node, now):
+        if self._take_turn(node, "signals", now):
             log.info(
                 "the signal of %s now comes %.3f s %s: its clock jumped, or a source moved",
                 node,
@@ -49,11 +49,11 @@ class Narrator:
                 "later" if seconds > 0 else "earlier",
             )
 
-    def _take_turn(self, node: str, now: float) -> bool:
-        if now < self._jumped.get(node, -math.inf) + JUMP_PAUSE:
+    def _take_turn(self, node: str, kind: str, now: float) -> bool:
+        if now < self._jumped.get((node, kind), -math.inf) + JUMP_PAUSE:
             return False
         self._jumped = {n: t for n, t in self._jumped.items() if now < t + JUMP_PAUSE}
-        self._jumped[node] = now
+        self._jumped[node, kind] = now
         return True
 
     def wrong_rate(self, words: str) -> None:

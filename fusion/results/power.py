@@ -4,7 +4,10 @@ It is the signal model's `level`, so with frames it is a mean of each frequency'
 band-pass can raise.
 """
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +22,38 @@ from fusion.signals.models.interface import Filtered
 SPECTRA = 128  # bins of time with frames, where each holds a whole spectrum
 
 
+class MedianLevel:
+    """Of stretches of one length, to a tenth of a dB, so that its memory does not grow."""
+
+    def __init__(self, level: Callable[[Any], float], length: int) -> None:
+        self._level, self._length = level, length
+        self._energy: Any = 0.0
+        self._samples = 0
+        self._stretches: Counter[float] = Counter()  # by their level
+
+    def add(self, energy: float | Array, samples: int) -> None:
+        self._energy, self._samples = self._energy + energy, self._samples + samples
+        if self._samples >= self._length:
+            if np.any(self._energy > 0):
+                self._stretches[round(self._level(self._energy / self._samples), 1)] += 1
+            self._energy, self._samples = 0.0, 0
+
+    @property
+    def db(self) -> float | None:
+        if not (levels := sorted(self._stretches)):
+            return None
+        below = np.cumsum([self._stretches[level] for level in levels])
+        return levels[np.searchsorted(below, below[-1] / 2)]
+
+
 class Power:
     def __init__(self, tuning: Tuning) -> None:
         self._rate, self._level = tuning.rate, model_for(tuning).level
         bins = SPECTRA if tuning.frame else BINS
         self.traces = {state: Trace(tuning.block, bins) for state in ("target", "noise")}
+        self._medians = {
+            state: MedianLevel(self._level, tuning.survey_samples) for state in self.traces
+        }
         self.estimate = Trace(tuning.block)  # the in-sample GRQ of the filter in use, in dB
         self.samples = 0
         self._history = 0 if tuning.frame else tuning.lags - 1
@@ -59,6 +89,8 @@ class Power:
         power = output.energy / count
         for state, trace in self.traces.items():
             trace.add(time, power, count if state == output.state else 0)
+        if output.state:
+            self._medians[output.state].add(output.energy, count)
 
     def measured(self, end: float, points: int = 12) -> tuple[Array, Array]:
         """Times, and the SNR in dB around each, where both states occur."""
@@ -80,13 +112,8 @@ class Power:
         `snr` compares mean powers, so a few seconds in which an interferer is not cancelled can
         outweigh an hour of good output.
         """
-        medians = []
-        for trace in self.traces.values():
-            powers = trace.means(trace.span)[1].T
-            if not (levels := [self._level(power) for power in powers if np.any(power > 0)]):
-                return None
-            medians.append(float(np.median(levels)))
-        return min(medians[0] - medians[1], MOST_DB)
+        target, noise = (median.db for median in self._medians.values())
+        return None if target is None or noise is None else min(round(target - noise, 1), MOST_DB)
 
     def snr(self) -> tuple[float | None, str]:
         """In dB, and what it rests on. With output in one state only, it is the estimate."""

@@ -22,7 +22,7 @@ class Trace:
         self._weights = [0.0] * bins
 
     def add(self, time: float, value: float | Array, weight: float = 1.0) -> None:
-        while time >= self.span:
+        while time >= self._bins * self.width:
             self.width *= 2
             for bins in (self._sums, self._weights):
                 pairs = [a + b for a, b in zip(bins[::2], bins[1::2], strict=True)]
@@ -37,11 +37,6 @@ class Trace:
             until = min(stop, (int(start / self.width + ROUNDING) + 1) * self.width)
             self.add((start + until) / 2, value, until - start)
             start = until
-
-    @property
-    def span(self) -> float:
-        """The time that the bins cover."""
-        return self._bins * self.width
 
     @property
     def total(self) -> Any:

@@ -18,7 +18,7 @@ FAULTS = {
 REASONS = {  # by a selection's `why`
     "start": "first survey",
     "calibration": "calibration",
-    "clock": "a node's delay changed",
+    "clock": "a node's offset jumped",
     "shortfall": "poor output",
     "change": "the signals changed",
     "failure": "a node failed",

@@ -63,7 +63,7 @@ def clock_steps(summary: dict[str, Any]) -> Section | None:
     if len(steps) > LISTED:
         text += f" These are the last {LISTED}; summary.json has all."
     rows = [[f"{s['at']:g}", s["node"], f"{s['step_s'] * 1e3:+.3f}"] for s in steps[-LISTED:]]
-    return Section("Clock steps", text, header=["time (s)", "node", "step (ms)"], rows=rows)
+    return Section("Jumps of offsets", text, header=["time (s)", "node", "jump (ms)"], rows=rows)
 
 
 def lifetime(hours: float) -> str:

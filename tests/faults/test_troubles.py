@@ -55,7 +55,6 @@ def test_a_sensor_that_rattles_and_dies_is_replaced(play):
 @both_kinds
 def test_free_running_crystals_have_no_lifetime(play, devices, caplog):
     """They are poor ones, so that they leave the aligner's reach within the hour."""
-    caplog.set_level("INFO")
     run = play(200, devices=devices, ppm=80, nodes=2, model="lags = 2")
     first = run.regret_db(8)
     run.run(3400)
@@ -190,7 +189,6 @@ def test_a_selection_that_fails_or_is_lost_is_asked_for_again(play, kind):
 
 @both_kinds
 def test_a_node_that_is_unplugged_is_lost_and_no_clock_is_blamed(play, devices, caplog):
-    caplog.set_level("INFO")
     run = play(160, Trouble("die", 100), devices=devices, ppm=40)
     (name,) = faults(run)
     assert f"{name} is lost (silent)" in caplog.text and f"{name} is lost" in closing_lines(run)
@@ -200,7 +198,6 @@ def test_a_node_that_is_unplugged_is_lost_and_no_clock_is_blamed(play, devices, 
 @pytest.mark.parametrize("stamps", ['time = "ts"\n', ""])
 @pytest.mark.parametrize("still", [2, 8])
 def test_a_busy_machine_blames_no_device(play, monkeypatch, stamps, still, caplog):
-    caplog.set_level("INFO")
     monkeypatch.setattr(running, "DEVICES", running.DEVICES.replace('time = "ts"\n', stamps))
     run = play(200, Trouble("busy", 60, 100, size=still), devices=True)
     for blame in ("jumped", "backlog", "samples a second", "is lost"):

@@ -41,7 +41,7 @@ def test_a_clock_that_is_set_back_is_noted_with_its_node(tmp_path):
     for step in steps:
         expected = [gained[still] - gained[step["node"]] for still in quiet]
         assert np.abs(np.subtract(expected, step["step_s"])).min() < 5e-4
-    assert "Clock steps" in (tmp_path / "report.html").read_text("utf-8")
+    assert "Jumps of offsets" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_exact_clocks_are_left_alone():

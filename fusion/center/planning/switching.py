@@ -79,7 +79,7 @@ def decide(
     old = adaptive.layout
     cause = _forced(request, survey, old, best) if best != old else None
     if survey.why == Reason.CLOCK:
-        return take(cause or "the filter was learned again after a delay changed", afresh=True)
+        return take(cause or "the filter was learned again after an offset jumped", afresh=True)
     if survey.why.afresh or _falls_short(delivered, present):
         return take(cause or "the filter was learned again, since its output was poor", afresh=True)
     # Once there is enough output, what the set has delivered is the best guide to what it will.

@@ -249,7 +249,7 @@ class DeviceFeed(Feed):
         if self._on_change:
             awake = [name for name, device in self._devices.items() if device.awake]
             for samples in self._reader.held(awake, now):
-                yield from self._take(samples, np.zeros(2), now)
+                yield from self._take(samples, (0.0, 0.0), now)
         for device in list(self._settling.values()):
             if now - max(device.heard_at, device.told_at) >= self._quiet(device):
                 del self._settling[device.name]

@@ -112,24 +112,31 @@ class Clock:
         """Lost samples leave whole steps. Stamps taken on arrival leave steps of any length."""
         ordinary = steps[(steps > 0) & (steps <= self._limit)]
         long = steps[steps > self._limit] / ordinary.mean()
-        steps = steps / ordinary.mean()
+        in_stamps, steps = steps, steps / ordinary.mean()
         never_short = np.quantile(steps, 0.01) > 0.5
         rounding = np.clip(np.ptp(ordinary) / ordinary.mean(), 0.15, 0.3)  # of a step
         if np.any(np.abs(long - np.round(long)) > rounding) and not (self._lossy and never_short):
             return False
         if np.sum(long) < len(steps) / 4:
-            return not self._skips_ticks(ordinary.mean(), steps > self._limit / ordinary.mean())
+            return not self._skips_ticks(in_stamps, np.round(steps))
         # A coarse clock leaves many whole steps too, but in a rhythm, so that any stretch of
         # rows has as many as the next, give or take one. Losses come at random.
         times, lag = np.cumsum(steps), max(len(steps) // 8, 1)
         low, high = np.quantile(times[lag:] - times[:-lag], [0.25, 0.75])
         return bool(never_short and high - low > np.median(long) - 0.5)
 
-    def _skips_ticks(self, step: float, long: Array) -> bool:
-        """Whole milliseconds at 960 Hz, say, skip one at even intervals, though nothing is lost."""
+    def _skips_ticks(self, steps: Array, ticks: Array) -> bool:
+        """Whole milliseconds at 960 Hz, say, skip one at even intervals, though nothing is lost.
+
+        ticks: each step as a whole number of ordinary ones.
+        """
         unit = self._unit or self._likely_unit(self._usual) or (1e-3 if self._rate else 1.0)
-        tick = next((t for t in _TICKS if math.isclose(step * unit, t, rel_tol=5e-3)), None)
-        if not tick or (self._rate and not 0.5 < self._rate * tick < 1):
+        long, short = ticks > 1, (ticks == 1) | (ticks == 2)
+        seconds = unit * steps[short].sum() / ticks[short].sum()
+        tick = next((t for t in _TICKS if math.isclose(seconds, t, rel_tol=1e-3)), None)
+        if not tick or np.median(ticks[long]) > 2:
+            return False
+        if self._rate and not 0.5 < self._rate * tick < 1:
             return False
         apart = np.diff(np.flatnonzero(long), prepend=0, append=len(long))
         return bool(np.mean(np.abs(apart - apart.mean()) <= max(apart.mean() / 4, 1)) > 0.75)

@@ -147,6 +147,14 @@ def test_offsets_are_shown_and_a_step_is_logged_with_its_node(caplog, tmp_path):
     assert "Clocks" in bench.stop()
 
 
+def test_a_moving_source_does_not_silence_the_warning_of_a_clocks_jump(caplog):
+    narrator = Bench().hub.narrator
+    narrator.new_delay("m2", 0.004, 100)
+    for now in (130, 140):
+        narrator.clock_jump("m2", 3600, now)
+    assert caplog.text.count("the clock of m2 jumped forward") == 1
+
+
 @pytest.mark.parametrize("seconds", [-3600, -1.5, -0.5, 0.5, 3600])
 def test_a_clock_that_jumps_is_logged_with_its_node_and_not_as_missing(seconds, caplog):
     bench = Bench()

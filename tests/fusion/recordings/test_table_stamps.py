@@ -95,6 +95,15 @@ def test_random_losses_at_the_rate_of_the_windows_timer_stay_gaps(tmp_path, seed
     assert (recording.rate, len(recording.gaps)) == (64, np.sum(np.diff(ticks) > 1))
 
 
+@pytest.mark.parametrize(("rate", "lost", "every"), [(64, 4, 128), (64, 8, 64), (998, 1, 100)])
+def test_losses_at_even_intervals_stay_gaps(tmp_path, rate, lost, every):
+    ticks = np.flatnonzero(np.arange(20 * every) % every < every - lost)
+    rows = "".join(f"{tick / rate:.7f},{np.sin(tick):.4f}\n" for tick in ticks)
+    (path := tmp_path / "x.csv").write_text("time,Cz\n" + rows)
+    recording = open_recording(path, Hints())
+    assert (recording.rate, len(recording.gaps)) == (rate, 19)
+
+
 def test_a_given_rate_tells_packets_from_trials(tmp_path):
     ticks = np.arange(400)
     path = save(tmp_path / "x.csv", "time,Cz", ticks // 20 * 80_000 + ticks % 20 * 50, wave(ticks))
