@@ -64,7 +64,8 @@ def decide(
 ) -> Decision:
     """delivered: what the set in use has given in this scene."""
     seen, best = request.seen, answer.best
-    among = f"{len(seen.layout.nodes)} nodes were compared"
+    count = len(seen.layout.nodes)
+    among = f"{count} nodes were compared" if count > 1 else "only one node was measured"
     # One episode of non-stationary signals says nothing about the next.
     telling = answer.episodes > 1 or not answer.non_stationary
     new, present = (answer.held_out, answer.present) if telling else (None, None)
