@@ -258,6 +258,7 @@ class Run:
             self._answer(self._answers.pop(0)[1])
         self._turns += 1
         hub.measure_load(self._idle, 0.05 * (self.time - self.started_at), self.now)
+        hub.monitor.pulse(self.now, self.now)
         due = hub.dirty or self._turns % 4 == 0 or (hub.center and hub.center.deadline <= self.now)
         if due:
             self._poll()
