@@ -34,13 +34,13 @@ class Narrator:
             )
 
     def clock_jump(self, node: str, seconds: float, now: float) -> None:
-        """As the node's time stamps show it."""
+        """Log a jump that the node's time stamps show."""
         if self._take_turn(node, "stamps", now):
             way = "forward" if seconds > 0 else "back"
             log.warning("the clock of %s jumped %s by %.3f s", node, way, abs(seconds))
 
     def new_delay(self, node: str, seconds: float, now: float) -> None:
-        """As the signals show it. They cannot tell a clock's jump from another travel time."""
+        """Log a jump that only the signals show. In them, a source that moves looks the same."""
         if self._take_turn(node, "signals", now):
             log.info(
                 "the signal of %s now comes %.3f s %s: its clock jumped, or a source moved",

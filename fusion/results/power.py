@@ -23,7 +23,7 @@ SPECTRA = 128  # bins of time with frames, where each holds a whole spectrum
 
 
 class MedianLevel:
-    """Of stretches of one length, to a tenth of a dB, so that its memory does not grow."""
+    """The median level of stretches of one length. Rounding to 0.1 dB bounds its memory."""
 
     def __init__(self, level: Callable[[Any], float], length: int) -> None:
         self._level, self._length = level, length
@@ -34,8 +34,7 @@ class MedianLevel:
     def add(self, energy: float | Array, samples: int) -> None:
         self._energy, self._samples = self._energy + energy, self._samples + samples
         if self._samples >= self._length:
-            if np.any(self._energy > 0):
-                self._stretches[round(self._level(self._energy / self._samples), 1)] += 1
+            self._stretches[round(self._level(self._energy / self._samples), 1)] += 1
             self._energy, self._samples = 0.0, 0
 
     @property
@@ -113,7 +112,9 @@ class Power:
         outweigh an hour of good output.
         """
         target, noise = (median.db for median in self._medians.values())
-        return None if target is None or noise is None else min(round(target - noise, 1), MOST_DB)
+        if target is None or noise is None:
+            return None
+        return min(max(round(target - noise, 1), -MOST_DB), MOST_DB)
 
     def snr(self) -> tuple[float | None, str]:
         """In dB, and what it rests on. With output in one state only, it is the estimate."""

@@ -108,7 +108,7 @@ def live_closing_lines(figures: Mapping[str, Any]) -> list[str]:
     if figures["snr_db"] is not None:
         snr = f"{figures['snr_db']:.1f} dB, {BASES[figures['snr_basis']]}"
     if (typical := figures.get("typical_snr_db")) is not None:
-        snr += f" over the whole run, and typically {typical:.1f} dB"
+        snr += f" since the start, and typically {typical:.1f} dB"
     traffic = (
         f"{figures['kbit_per_s']:,.2f} kbit/s "
         f"({figures['mean_streams']:.1f} of {figures['nodes']} streams on average)"

@@ -373,7 +373,7 @@ def test_a_collapse_is_shown_until_the_center_has_announced_what_is_left(caplog)
     assert (bench.view.verdict, bench.view.warning) == ("target found", "")
     assert bench.view.expected_db == pytest.approx(bench.snr_db(16), abs=2)
     closing = "\n".join(live_closing_lines(overview.summary(bench.hub, bench.now, True)))
-    typical = re.search(r"measured over the whole run, and typically (\S+) dB", closing)[1]
+    typical = re.search(r"measured since the start, and typically (\S+) dB", closing)[1]
     assert float(typical) == pytest.approx(bench.snr_db(16), abs=1)
     bench.spoil = lambda values: bench.chance.normal(size=len(values))
     bench.run(10)

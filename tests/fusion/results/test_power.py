@@ -39,3 +39,11 @@ def test_short_bursts_spoil_the_whole_runs_snr_but_not_the_typical_one(seconds):
         if n == 1:
             assert power.typical_snr() is None  # there has been no target yet
     assert power.snr()[0] < 0 and power.typical_snr() == pytest.approx(20)
+
+
+def test_an_output_that_is_mostly_silent_has_a_typical_snr_of_0_db():
+    power, y = Power(Fusion(budget=1, survey=3).resolved(100, {"a": 1})), np.zeros((1, 100))
+    for n in range(200):
+        state, level = ("noise", 1.0) if n % 4 < 2 else ("target", 100.0)
+        power.add(Filtered(100 * n, state, y, USED, {}, 100 * level * (n < 40)))
+    assert power.typical_snr() == 0
