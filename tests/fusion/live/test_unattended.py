@@ -37,6 +37,8 @@ def test_through_a_late_broker_a_kill_a_restart_and_a_rotation(tmp_path, broker)
         center.process.wait()
         killed, before = time.time(), {path: path.read_bytes() for path in run.glob("*.csv")}
 
+        # If the tests run under nohup, the center would ignore the hangup too.
+        stack.callback(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_DFL))
         again = stack.enter_context(Served(tmp_path, text, "--out", run))
         until(lambda: sum(len(o["y"][0]) for t, o in plant.outputs[:] if t > killed + 1) > 200)
         again.process.send_signal(signal.SIGHUP)
